@@ -17,6 +17,7 @@ from ufl import div, dot, grad, inner
 
 import fenics_robust_ocp as rocp
 from dense_reference import solve_densely
+from fenics_robust_ocp.io.partition import cell_partitioner
 
 WORLD = MPI.COMM_WORLD
 # Ranks per copy of the mesh. On 4 ranks only the 2 x 2 grid is new.
@@ -226,7 +227,7 @@ def indefinite_helmholtz(comm):
 
 @case
 def cubic_elements_on_an_interval(comm, cells=5):
-    domain = mesh.create_unit_interval(comm, cells)
+    domain = mesh.create_unit_interval(comm, cells, partitioner=cell_partitioner(2))
     V, Q = (fem.functionspace(domain, element) for element in (("Lagrange", 3), ("DG", 0)))
     y, u, kappa = fem.Function(V), fem.Function(Q), fem.Function(Q)
     # The test function comes from an equal space, and not from the state's own.

@@ -18,6 +18,7 @@ from .file_errors import reading
 from .file_order import remember_node_count
 from .mesh_arrays import MeshArrays, find_entities
 from .msh import read_msh
+from .partition import cell_partitioner
 from .xdmf import read_xdmf
 
 
@@ -66,10 +67,8 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_SELF) ->
 
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(gdim,))
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
-    mesh = dmesh.create_mesh(
-        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
-    )
+    partitioner = cell_partitioner(2) if comm.size > 1 else None
+    mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
     remember_node_count(mesh, node_count)
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)  # finding boundary dofs needs it

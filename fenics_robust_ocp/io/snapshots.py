@@ -12,6 +12,7 @@ from dolfinx import common, cpp, fem, graph, mesh
 from ..parallel import Array, Ranks
 from .cell_values import coordinate_element, orientations, reorient, unrolled
 from .element_codec import Element
+from .partition import cell_partitioner
 
 
 def in_first_copy(comm: MPI.Intracomm, domain: mesh.Mesh) -> bool:
@@ -100,7 +101,7 @@ class MeshSnapshot:
             return self._restore_in_order(comm), np.arange(len(self.cell_nodes))
         mine = slice(None if comm.rank == 0 else 0)
         # None allows any number of cells at a facet, as in a network of pipes or fractures.
-        partitioner = cpp.mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, None)
+        partitioner = cell_partitioner(None)
         domain = mesh.create_mesh(
             comm,
             self.cell_nodes[mine],

@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 import fenics_robust_ocp as rocp
 from dense_reference import Field
+from fenics_robust_ocp.io.partition import cell_partitioner
 
 
 def function_on(domain, element=("Lagrange", 1)):
@@ -124,7 +125,7 @@ def cube(comm):
 
 
 def one_cell(comm):
-    return mesh.create_unit_interval(comm, 1), 0.5
+    return mesh.create_unit_interval(comm, 1, partitioner=cell_partitioner(2)), 0.5
 
 
 @pytest.mark.mpi(min_size=2)
