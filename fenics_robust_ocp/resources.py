@@ -18,6 +18,8 @@ from .errors import ProblemError
 _SAFE_SHARE = 0.6
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+# Above "high" a process is not killed, but slowed to a crawl.
+_MEMORY_FILES = (("max", "current"), ("high", "current"), ("limit_in_bytes", "usage_in_bytes"))
 
 
 def parse_bytes(value: Any) -> int:
@@ -42,22 +44,24 @@ def default_memory(comm: MPI.Intracomm) -> int:
     return comm.allreduce(int(_SAFE_SHARE * free / _ranks_on_node(comm)), MPI.MIN)
 
 
-def default_threads() -> int:
-    """OMP_NUM_THREADS if it is set; else one under MPI, and all the cores at hand without."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+def default_threads(comm: MPI.Intracomm) -> int:
+    """OMP_NUM_THREADS within this rank's cores; else one under MPI, all without. Collective."""
+    name, mine, neighbours = MPI.Get_processor_name(), _cores(os.getpid()), _ranks_on_node(comm)
+    seen = [cores for node, cores in comm.allgather((name, mine)) if node == name]
+    sharing = sum(bool(cores & mine) for cores in seen)
+    if mine == _cores(os.getppid()):  # not bound, so the ranks outside `comm` run here too
+        sharing += neighbours - len(seen)
+    share = len(mine) // sharing
     for folder in _cgroup_folders("cpu"):
         quota = _numbers(folder / "cpu.max") or [
             *_numbers(folder / "cpu.cfs_quota_us"),
             *_numbers(folder / "cpu.cfs_period_us"),
         ]
         if len(quota) == 2:
-            cores = min(cores, max(1, quota[0] // quota[1]))
+            share = min(share, quota[0] // quota[1] // neighbours)
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if asked.isdigit():
-        return max(1, min(int(asked), cores // _ranks_on_node(MPI.COMM_SELF)))
-    return cores if MPI.COMM_WORLD.size == 1 else 1
+    wanted = int(asked) if asked.isdigit() else share if MPI.COMM_WORLD.size == 1 else 1
+    return max(1, min(wanted, share))
 
 
 def serial_blas() -> AbstractContextManager[Any]:
@@ -68,6 +72,13 @@ def serial_blas() -> AbstractContextManager[Any]:
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _cores(process: int) -> set[int]:
+    try:
+        return os.sched_getaffinity(process)
+    except (AttributeError, OSError):  # macOS, or a parent that has ended
+        return set(range(os.cpu_count() or 1))
 
 
 def _ranks_on_node(comm: MPI.Intracomm) -> int:
@@ -85,7 +96,7 @@ def _ranks_on_node(comm: MPI.Intracomm) -> int:
 def _room_in_cgroups() -> list[int]:
     room = []
     for folder in _cgroup_folders("memory"):
-        for limit, usage in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
+        for limit, usage in _MEMORY_FILES:
             sizes = _numbers(folder / f"memory.{limit}") + _numbers(folder / f"memory.{usage}")
             if len(sizes) == 2:
                 # Cached files count as used, but are dropped on demand.

@@ -86,13 +86,12 @@ class Solver:
         # PETSc objects on several ranks are freed only when all the ranks ask for it.
         for ranks in (comm, problem._ranks.space, problem.state.function_space.mesh.comm):
             PETSc.garbage_cleanup(ranks)
-        memory = resources.default_memory(comm)
+        memory, cores = resources.default_memory(comm), resources.default_threads(comm)
         with together(comm):
             checks.choice("backend", backend, BACKENDS)
             self._outer_options, options = split_options(petsc_options)
             memory = memory if max_memory is None else resources.parse_bytes(max_memory)
-            threads = resources.default_threads() if threads is None else threads
-            threads = checks.whole_number("threads", threads)
+            threads = checks.whole_number("threads", cores if threads is None else threads)
             if multigrid_cycles is not None:
                 checks.whole_number("multigrid_cycles", multigrid_cycles)
         with self._working(), self._setting_up(), event("Assemble"):

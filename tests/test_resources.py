@@ -36,6 +36,7 @@ def container(tmp_path, monkeypatch):
             "job/memory.current": "100",
             "job/step/memory.max": "max",
         },
+        {"memory.max": "9000", "memory.high": "800\n", "memory.current": "300"},
         {
             "own": "4:memory:/a\n",
             "memory/a/memory.limit_in_bytes": "900",
@@ -54,15 +55,36 @@ def test_ranks_on_a_node_share_its_memory_and_cores(container):
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         assert resources.default_memory(comm) * MPI.COMM_WORLD.size == pytest.approx(72000, abs=5)
     cores = len(os.sched_getaffinity(0))
-    assert resources.default_threads() == (cores if MPI.COMM_WORLD.size == 1 else 1)
+    assert resources.default_threads(MPI.COMM_WORLD) == (cores if MPI.COMM_WORLD.size == 1 else 1)
 
 
 def test_threads_respect_the_container_and_the_user(container, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert resources.default_threads() == 1
+    assert resources.default_threads(MPI.COMM_SELF) == 1
     monkeypatch.delenv("OMP_NUM_THREADS")
     container({"cpu.max": "100000 100000"})
-    assert resources.default_threads() == 1
+    assert resources.default_threads(MPI.COMM_SELF) == 1
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("binding", ["cores", "cores, through a script", "socket", "none", "quota"])
+def test_ranks_keep_the_threads_that_their_cores_allow(container, monkeypatch, binding):
+    rank, size = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+    node, socket, four = set(range(12)), set(range(6)), set(range(4 * rank, 4 * rank + 4))
+    mine, parents, expected = {
+        "cores": (four, node, 4),
+        "cores, through a script": (four, four, 4),
+        "socket": (socket, node, 6 // size),
+        "none": (node, node, min(8, 12 // size)),
+        "quota": (four, node, min(4, 6 // size)),
+    }[binding]
+    monkeypatch.setattr(resources, "_cores", {os.getpid(): mine, os.getppid(): parents}.get)
+    monkeypatch.setenv("OMP_NUM_THREADS", "8")
+    if binding == "quota":
+        container({"cpu.max": "600000 100000"})
+    assert resources.default_threads(MPI.COMM_WORLD) == expected
+    if binding in ("cores", "none", "quota"):  # also if each rank solves a problem of its own
+        assert resources.default_threads(MPI.COMM_SELF) == expected
 
 
 def test_sizes():
