@@ -5,8 +5,10 @@ A test marked ``mpi`` runs on 1, 2 and 3 ranks, and on 4 if it is also marked ``
 
 import gc
 import os
+import re
 import sys
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,6 +18,9 @@ from hypothesis import HealthCheck, settings
 
 WORLD = MPI.COMM_WORLD
 GRID_RANKS = 4
+
+# For the ranks that tests start.
+os.environ |= re.findall(r"^(\w+)=(.*)", Path(__file__).with_name("mpi.env").read_text(), re.M)
 
 settings.register_profile(
     "quick",

@@ -9,6 +9,18 @@ permissions:
   contents: read
 
 jobs:
+  conda-forge:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        mpi: [mpich, openmpi]
+    steps:
+      - uses: actions/checkout@v4
+      - run: sed -i 's/- mpich$/- ${{ matrix.mpi }}/' environment.yml
+      - run: CONDA_EXE="$CONDA/bin/conda" bash .ci/run
+
   official-image:
     runs-on: ubuntu-24.04
     container: dolfinx/dolfinx:v0.11.0
@@ -21,6 +33,7 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
     env:
+      ROBUST_OCP_WHEEL: "1"
       UCX_TLS: self,sm,tcp
     steps:
       - uses: actions/checkout@v4
@@ -28,4 +41,4 @@ jobs:
         run: >-
           sudo apt-get update && sudo apt-get install -y
           libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1
-      - run: bash .ci/run
+      - run: ./run test
