@@ -1,17 +1,19 @@
 """Optimal control of PDEs with uncertain coefficients, on DOLFINx and PETSc."""
 
+_NEEDS = (
+    "fenics_robust_ocp needs DOLFINx 0.11 with mpi4py and petsc4py ({}). Use a conda environment "
+    "made from the project's environment.yml, or the image dolfinx/dolfinx:v0.11.0."
+)
 try:
     # In this order: the DOLFINx wheel finds libmpi only once mpi4py has loaded it.
     from mpi4py import MPI  # noqa: F401
     from petsc4py import PETSc  # noqa: F401
 
-    import dolfinx  # noqa: F401
+    import dolfinx
 except ImportError as error:
-    raise ImportError(
-        f"fenics_robust_ocp needs DOLFINx 0.11 with mpi4py and petsc4py ({error}). Run it in the "
-        "dolfinx/dolfinx:v0.11.0 image or a conda environment, or on x86_64 Linux install it with "
-        'pip install "fenics-robust-ocp[wheel]".'
-    ) from error
+    raise ImportError(_NEEDS.format(error)) from error
+if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+    raise ImportError(_NEEDS.format(f"found DOLFINx {dolfinx.__version__}"))
 
 from ._version import __version__
 from .errors import ConvergenceError, ProblemError
