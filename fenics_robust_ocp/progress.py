@@ -1,16 +1,13 @@
 """Tell the user how far a long run has got: a bar on a terminal, log records, PETSc events."""
 
-import fcntl
 import functools
 import logging
 import os
 import stat
 import sys
-import termios
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TextIO
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -36,10 +33,11 @@ class LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Write one record."""
         text = ("warning: " if record.levelno >= logging.WARNING else "") + self.format(record)
+        stream = _terminal() or sys.stderr
         if "tqdm" in sys.modules:
-            sys.modules["tqdm"].tqdm.write(text, file=sys.stderr)
+            sys.modules["tqdm"].tqdm.write(text, file=stream)
         else:
-            print(text, file=sys.stderr, flush=True)
+            print(text, file=stream, flush=True)
 
 
 @functools.cache
@@ -48,30 +46,28 @@ def event(name: str) -> PETSc.LogEvent:
     return PETSc.Log.Event(f"ROCP{name}")
 
 
-def _on_terminal() -> bool:
-    """Whether standard error is a terminal, or a pipe that mpirun passes on to one."""
+def _terminal() -> TextIO | None:
+    """The terminal that standard error leads to, directly or through mpirun.
+
+    The way through mpirun does not suit a bar: Open MPI holds back text that has no newline, and
+    later puts it on standard output.
+    """
     with suppress(AttributeError, OSError, ValueError, psutil.Error):
         if sys.stderr.isatty():
-            return True
-        if MPI.COMM_WORLD.rank == 0 and _is_piped():
-            for parent in psutil.Process().parents()[:2]:  # MPICH puts a proxy in between
-                if parent.name().startswith(_LAUNCHERS):
-                    stream = os.readlink(f"/proc/{parent.pid}/fd/2")
-                    return stream.startswith(("/dev/pts/", "/dev/tty"))
-    return False
+            return sys.stderr
+        if MPI.COMM_WORLD.rank == 0 and stat.S_ISFIFO(os.fstat(sys.stderr.fileno()).st_mode):
+            return _launchers_terminal()
+    return None
 
 
-def _is_piped() -> bool:
-    return stat.S_ISFIFO(os.fstat(sys.stderr.fileno()).st_mode)
-
-
-def _await_launcher() -> None:
-    """Let mpirun take the bar's wiping out of the pipe, or what is printed next may overtake it."""
-    with suppress(AttributeError, OSError, ValueError):
-        for _ in range(100):
-            if not (_is_piped() and any(fcntl.ioctl(sys.stderr, termios.FIONREAD, bytes(4)))):
-                return
-            time.sleep(0.002)
+@functools.cache
+def _launchers_terminal() -> TextIO | None:
+    for parent in psutil.Process().parents()[:2]:  # MPICH puts a proxy in between
+        if parent.name().startswith(_LAUNCHERS):
+            path = os.readlink(f"/proc/{parent.pid}/fd/2")
+            if path.startswith(("/dev/pts/", "/dev/tty")):
+                return open(os.open(path, os.O_WRONLY | os.O_NOCTTY), "w", 1, closefd=False)
+    return None
 
 
 class Progress:
@@ -83,7 +79,7 @@ class Progress:
     """
 
     def __init__(self, comm: MPI.Intracomm, wanted: bool | None) -> None:
-        self._wanted = comm.rank == 0 and (_on_terminal() if wanted is None else wanted)
+        self._wanted = comm.rank == 0 and (bool(_terminal()) if wanted is None else wanted)
         self._bar: Any = None
 
     @contextmanager
@@ -92,14 +88,20 @@ class Progress:
         if self._wanted:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc="set-up", bar_format="{desc}", leave=False, miniters=1)
+            self._bar = tqdm(
+                desc="set-up",
+                bar_format="{desc}",
+                leave=False,
+                miniters=1,
+                file=_terminal(),
+                dynamic_ncols=True,
+            )
         try:
             yield
         finally:
             if self._bar is not None:
                 self._bar.close()
                 self._bar = None
-                _await_launcher()
 
     def describe(self, text: str) -> None:
         """Set the words before the bar."""

@@ -20,14 +20,6 @@ import pytest
 from fenics_robust_ocp import cli
 
 COMMAND = ["-m", "fenics_robust_ocp"]
-ENVIRONMENT = {
-    **os.environ,
-    "OMP_NUM_THREADS": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
 SLOW = ["--cells", "16", "--field", "lognormal", "--sigma2", "1.5", "--beta", "1e-6", "--samples"]
 PATIENCE = 120
 
@@ -37,7 +29,8 @@ def started(*words, ranks=1, **streams):
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     command = list(map(str, [*launcher, sys.executable, *words]))
-    with subprocess.Popen(command, env=ENVIRONMENT, text=True, **pipes | streams) as process:
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    with subprocess.Popen(command, env=environment, text=True, **pipes | streams) as process:
         try:
             yield process
         finally:
@@ -161,24 +154,53 @@ def is_at_work(process):
         return process.status() != psutil.STATUS_ZOMBIE
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_bar_is_drawn_on_a_terminal_and_then_wiped(ranks):
+def on_a_terminal(*words, ranks):
+    """Run the command with a terminal for standard error; return its output and what was drawn."""
     ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
-    words = [*COMMAND, *SLOW, 3000 * ranks]
-    with started(*words, ranks=ranks, stderr=theirs) as process, open(ours, "rb", 0) as terminal:
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 70, 0, 0))
+    with (
+        started(*COMMAND, *words, ranks=ranks, stderr=theirs) as process,
+        open(ours, "rb", 0) as terminal,
+    ):
         os.close(theirs)
         drawn = b""
         with suppress(OSError):  # how a terminal ends
             while chunk := terminal.read(4096):
                 drawn += chunk
-        assert process.stdout.read().startswith("objective")
-    frames = [frame for frame in drawn.decode().split("\r") if frame]
+        return process.stdout.read(), drawn.decode()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_bar_is_drawn_on_a_terminal_and_then_wiped(ranks):
+    out, drawn = on_a_terminal(*SLOW, 3000 * ranks, ranks=ranks)
+    assert out.startswith("objective")
+    frames = [frame for frame in drawn.split("\r") if frame]
     assert any(re.match(r"iteration \d+, error .*\d+/3000", frame) for frame in frames)
-    assert all(len(frame) <= 80 and "\n" not in frame for frame in frames)
+    assert all(len(frame) <= 70 and "\n" not in frame for frame in frames)
     assert frames[-1].isspace()
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_json_stands_alone_beside_a_bar_and_a_log(ranks):
+    out, drawn = on_a_terminal("--cells", 6, "--gauss", 2, "--json", "-v", ranks=ranks)
+    assert out.startswith("{")
+    assert json.loads(out)["samples"] == 16
+    assert "\rset-up" in drawn
+    assert re.search(r"\r[^\r]*iteration 1,[^\r]*\r\n", drawn)
 
 
 def test_nothing_is_drawn_elsewhere(capfd):
     assert cli.main(["--cells", "4", "--gauss", "2"]) == 0
     assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("version", ["0.9.0", "0.10.0.post2", "0.12.0.dev0", "0.110.0"])
+def test_another_dolfinx_is_refused_before_anything_uses_it(tmp_path, version):
+    (tmp_path / "dolfinx.py").write_text(f"__version__ = {version!r}")
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import fenics_robust_ocp"
+    with started("-c", code) as process:
+        err = process.communicate(timeout=PATIENCE)[1]
+    assert err.count("Traceback") == 1
+    assert re.match(
+        f"ImportError: .*needs DOLFINx 0.11.*found DOLFINx {version}", err.splitlines()[-1]
+    )
