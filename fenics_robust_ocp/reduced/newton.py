@@ -84,7 +84,8 @@ class RiskNewton:
     def _tail(self, risk: CVaR) -> float:
         """How far the worst losses lie above the mean."""
         losses, weights = self._found.losses, self._system.weights
-        return max(risk.value(losses, weights) - weights @ losses, 1e-9 * abs(losses).max(), 1e-290)
+        gap = risk.value(losses, weights) - float(weights @ losses)
+        return max(gap, 1e-9 * abs(losses).max(), 1e-290)
 
     def _duality_gap(self, risk: CVaR, slopes: Array) -> tuple[float, float]:
         """Two terms whose sum bounds the objective minus its minimum.
@@ -141,7 +142,7 @@ class RiskNewton:
         line = Line.along(exact, control, self._found, direction, states)
         length = self._search(risk, line, direction)
         if error > 1e-3 and self._found.drowns(
-            self._system.weights @ line.curvatures + line.curvature
+            float(self._system.weights @ line.curvatures) + line.curvature
         ):
             error = 0.0  # the optimal control is zero, and has no relative error
         # A step within the tolerance is taken whole, so that bounds and zeros are met exactly.

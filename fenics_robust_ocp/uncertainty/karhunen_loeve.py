@@ -91,7 +91,7 @@ def _pivoted_cholesky(
     left = np.concatenate([np.diagonal(covariance(block, block)) for block in blocks])
     if not (np.isfinite(left).all() and left.min() >= 0 and left.max() > 0):
         raise ProblemError("The covariance must be finite and positive where x = y.")
-    variance, floor = left @ volumes, 1e-12 * left.max()
+    variance, floor = float(left @ volumes), 1e-12 * left.max()
     # Rows well past the truncation make the kept eigenpairs accurate.
     enough = variance * (1e-7 if terms else (1 - share) * 1e-3)
     factor = np.empty((min(len(points), MOST_TERMS), len(points)))
