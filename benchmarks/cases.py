@@ -7,9 +7,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
 
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
@@ -37,6 +39,32 @@ def lognormal(samples, variance=1.5, cells=32, **options):
     kappa = coefficient(cells)
     field = models.square_lognormal_field(kappa, variance, 0.025, 37)
     return models.diffusion_problem(kappa, field.monte_carlo(samples, seed=1), **options)
+
+
+def unstructured(samples, **options):
+    """Diffusion with reaction on a Delaunay mesh of a disc, with an anisotropic Matern field."""
+    turns = np.arange(1500)
+    inside = np.sqrt((turns + 0.5) / 1580) * np.exp(2.399963j * turns)  # a sunflower's seeds
+    rim = np.exp(2j * np.pi * np.arange(130) / 130)
+    points = np.concatenate([inside, rim]).view(float).reshape(-1, 2)
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    cells = Delaunay(points).simplices.astype(np.int64)
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
+    space = fem.functionspace(domain, ("Lagrange", 1))
+    y, u, kappa = (fem.Function(space) for _ in range(3))
+    v, x = ufl.TestFunction(space), ufl.SpatialCoordinate(domain)
+    wall = fem.locate_dofs_geometrical(space, lambda x: np.hypot(x[0], x[1]) > 0.999)
+    field = rocp.LogNormalField(kappa, 1.5, (0.6, 0.3), covariance="matern", terms=60)
+    return rocp.Problem(
+        (kappa * ufl.inner(ufl.grad(y), ufl.grad(v)) + (y - u) * v) * ufl.dx,
+        state=y,
+        control=u,
+        bcs=[fem.dirichletbc(0.0, wall, space)],
+        ensemble=field.monte_carlo(samples, seed=1),
+        loss=0.5 * (y - x[0] * (1 - ufl.inner(x, x))) ** 2 * ufl.dx,
+        gamma=0.1,
+        **options,
+    )
 
 
 def bounded(points=5, **options):

@@ -43,6 +43,26 @@ def lognormal(full):
             )
 
 
+def simulations(full):
+    """A whole solve per sample, in plain simulations. Variance 1.5, beta = 1e-6."""
+    samples = 4000 if full else 1000
+    problems = {
+        "paper's, 32 x 32": cases.lognormal(samples, beta=1e-6),
+        "Matern, unstructured": cases.unstructured(samples, beta=1e-6),
+    }
+    for name, problem in problems.items():
+        seconds, solution = timed(rocp.solve, problem, threads=1, repeats=3)
+        unit = rivals.plain_simulation(problem)
+        yield {
+            "field and mesh": name,
+            "state unknowns": solution.parameters["state_dofs"],
+            "iterations": solution.iterations,
+            "our microseconds per sample": 1e6 * seconds / samples,
+            "one plain simulation": 1e6 * unit,
+            "ratio": seconds / samples / unit,
+        }
+
+
 def peers(full):
     """Bounded field, 81 samples, no source, gamma = 0."""
     for target, beta in (("sine", 1e-2), ("box", 1e-4))[: 1 + full]:

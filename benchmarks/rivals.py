@@ -13,6 +13,7 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
 import fenics_robust_ocp as rocp
+from cases import timed
 from fenics_robust_ocp.journal import Journal
 
 
@@ -42,9 +43,9 @@ class Pieces:
         self.cost = cost[self.dofs][:, self.dofs]
         self.coupling = (-rows @ matrix(problem.residual, u))[:, self.dofs]
 
-    def assemble(self, index):
+    def assemble(self, sample):
         """One sample's operator, in a PETSc matrix that the next call overwrites."""
-        for target, values in self.problem.ensemble.sample(index).items():
+        for target, values in sample.items():
             if isinstance(target, fem.Constant):
                 target.value = values
             else:
@@ -70,10 +71,27 @@ def factorised(matrix, kind, ordering="nd"):
     return pc
 
 
+def plain_simulation(problem, samples=200):
+    """Seconds for one sample: an assembly, a factorisation on the kept analysis, a solve."""
+    pieces = Pieces(problem)
+    pc = factorised(pieces.assemble(problem.ensemble.sample(0)), "cholesky")
+    x, b = pieces.matrix.createVecs()
+    b.array[:] = pieces.source
+    drawn = [problem.ensemble.sample(index) for index in range(samples)]
+
+    def simulate():
+        for sample in drawn:
+            pieces.assemble(sample)
+            pc.apply(b, x)  # factorises first, since the matrix has changed
+
+    return timed(simulate, repeats=3)[0] / samples
+
+
 def plain_script(problem, judge, kind="cholesky"):
     """One assembly and one kept PETSc factor per sample; CG preconditioned by the mass matrix."""
     pieces, weights, gamma = Pieces(problem), problem.ensemble.weights, problem.gamma
-    solvers = [factorised(pieces.assemble(k), kind).getFactorMatrix() for k in range(len(weights))]
+    samples = map(problem.ensemble.sample, range(len(weights)))
+    solvers = [factorised(pieces.assemble(sample), kind).getFactorMatrix() for sample in samples]
     x, b = pieces.matrix.createVecs()
     rhs, solved = b.array, x.array
     states = np.empty((len(weights), len(rhs)))
@@ -119,7 +137,8 @@ def whole_kkt(problem, judge):
     pieces, weights = Pieces(problem), problem.ensemble.weights
     inside, blocks = np.flatnonzero(pieces.open), []
     for index, weight in enumerate(weights):
-        operator = sparse.csr_array(pieces.assemble(index).getValuesCSR()[::-1])
+        matrix = pieces.assemble(problem.ensemble.sample(index))
+        operator = sparse.csr_array(matrix.getValuesCSR()[::-1])
         blocks.append(weight * operator[inside][:, inside])
     A, B = sparse.block_diag(blocks), sparse.kron(weights[:, None], pieces.coupling[inside])
     M = sparse.kron(sparse.diags_array(weights), pieces.mass[inside][:, inside])

@@ -12,9 +12,10 @@ import iterations
 import kernels
 import races
 import scaling
+from fenics_robust_ocp.kernels import lanes
 
-USUAL = [kernels.kernels, kernels.backends, races.lognormal, races.peers, races.fine_mesh]
-USUAL += [races.plume, races.newton, races.lbfgs]
+USUAL = [kernels.kernels, kernels.backends, races.lognormal, races.simulations, races.peers]
+USUAL += [races.fine_mesh, races.plume, races.newton, races.lbfgs]
 OTHERS = [iterations.iterations, iterations.demos, scaling.cores, scaling.many_samples]
 OTHERS += [scaling.largest_kkt, scaling.cube]
 SUITES = {suite.__name__: suite for suite in USUAL + OTHERS}
@@ -65,6 +66,7 @@ def main():
     chosen = list(SUITES) if arguments.suites == ["all"] else arguments.suites
     if unknown := set(chosen) - set(SUITES):
         parser.error(f"no suite {min(unknown)!r}; choose from {names}")
+    print(f"The kernels take {lanes()} samples at a time.")
     for suite in [SUITES[name] for name in chosen] or USUAL:
         print(f"\n## {suite.__name__}\n\n{suite.__doc__}\n", flush=True)
         rows = []

@@ -1,9 +1,10 @@
 """What an optimiser is given and what it hands back, in vectors of unknowns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .options import Options
 from .parallel import Array
 
 
@@ -26,7 +27,7 @@ class Task:
     rtol: float
     max_it: int
     initial: Array | None
-    options: Mapping[str, Any]
+    options: Options
     watch: Callable[[list[float], Array], None]
 
 

@@ -89,7 +89,7 @@ class Solver:
         memory, cores = resources.default_memory(comm), resources.default_threads(comm)
         with together(comm):
             checks.choice("backend", backend, BACKENDS)
-            self._outer_options, options = split_options(petsc_options)
+            self._outer_options, self._state_options = split_options(petsc_options)
             memory = memory if max_memory is None else resources.parse_bytes(max_memory)
             threads = checks.whole_number("threads", cores if threads is None else threads)
             if multigrid_cycles is not None:
@@ -98,7 +98,7 @@ class Solver:
             self._system = System(problem)
             memory, cycles = min(comm.allgather(memory)), multigrid_cycles or 0
             self._setup = Setup(
-                self._system, backend, options, memory, threads, cycles, self._progress
+                self._system, backend, self._state_options, memory, threads, cycles, self._progress
             )
             self._shared = Shared(self._system, self._setup.request)
 
@@ -333,8 +333,13 @@ class Solver:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        with abort_if_alone(self._problem.comm), resources.serial_blas(), self._progress.shown():
-            yield
+        comm = self._problem.comm
+        try:
+            with abort_if_alone(comm), resources.serial_blas(), self._progress.shown():
+                yield
+        finally:
+            for options in (self._state_options, self._outer_options):
+                options.warn_of_unread(comm)
 
     @contextmanager
     def _setting_up(self) -> Iterator[None]:

@@ -11,12 +11,12 @@ from .. import kernels
 from ..parallel import Array
 from ..sparse import Family, Matrix, csr_pointers
 
-_PANEL_WIDTH = 4  # WIDTH in factors.c
+_TALLEST_PUSHING = 16  # a push lists an offset for each pair of rows
 _LARGEST_FOR_MINIMUM_DEGREE = 100_000
 
 
 class Analysis:
-    """An elimination order and the panel structure of the factors, as ``factors.c`` reads them.
+    """An elimination order and the panel structure of the factors, as ``plan.h`` reads them.
 
     Args:
         family: Square matrices on one rank.
@@ -39,41 +39,81 @@ class Analysis:
         graph = _renumber(graph, place)
         parent, counts = _tree(graph)
 
-        first = _panels(parent, counts)
-        widths, heights = np.diff(first), counts[first[:-1]]
-        row_start = np.cumsum([0, *heights])
-        offset = np.cumsum([0, *(widths * heights)])
-        rows, following = np.empty(row_start[-1], np.intc), np.full(n, -1, np.intc)
-        following[first[:-1]] = row_start[:-1]
-        seen = np.empty(n, np.intc)
-        kernels.call("list_rows", n, *csr_pointers(graph)[:2], parent, following, rows, seen)
-
-        panels = np.arange(len(widths))
-        panel_of, owner = np.repeat(panels, widths), np.repeat(panels, heights)
-        targets, updates = _updates(panel_of[rows], owner, row_start)
+        panels = _Panels(graph, parent, counts)
+        pushing = (panels.widths == 1) & (panels.heights <= _TALLEST_PUSHING)
+        pushing &= panels.offset[-1] < 2**31  # their offsets are C ints
 
         row, column = place[family.row_of_entry], place[pattern.indices]
-        used = np.flatnonzero(row >= column) if symmetric else np.arange(pattern.nnz)
-        used = used[np.argsort(np.minimum(row, column)[used], kind="stable")]
-        row, column = row[used], column[used]
         low, high = np.minimum(row, column), np.maximum(row, column)
-        panel = panel_of[low]
-        depth = np.searchsorted(owner * n + rows, panel * n + high) - row_start[panel]
-        upper = 0 if symmetric else offset[-1]
-        entry_offset = offset[panel] + depth * widths[panel] + low - first[panel]
+        used = np.flatnonzero(row >= column) if symmetric else np.arange(pattern.nnz)
+        # Entries of equally many terms follow each other, so that the CPU predicts their loops.
+        used = used[np.lexsort((np.diff(family.entries.indptr)[used], low[used] // 128))]
+        lower = panels.offset[-1]
+        upper = 0 if symmetric else lower
 
-        self.stored = int(offset[-1] + upper)
-        every_panel = np.arange(len(first))
+        self.stored = int(lower + upper)
         self.plan = kernels.Pointers(
-            np.array([n, len(widths), offset[-1], upper, family.terms], np.int64),
-            *(array.astype(np.intc) for array in (place, first, row_start, rows)),
-            offset.astype(np.int64),
-            np.searchsorted(targets, every_panel).astype(np.intc),
-            updates.astype(np.intc),
-            np.searchsorted(panel, every_panel).astype(np.intc),
-            (entry_offset + upper * (row < column)).astype(np.int64),
+            np.array([n, len(pushing), lower, upper, family.terms, len(used)], np.int64),
+            *(a.astype(np.intc) for a in (place, panels.first, panels.row_start, panels.rows)),
+            panels.offset,
+            *panels.pulls(~pushing),
+            *panels.pushes(pushing),
+            panels.locate(high[used], low[used]) + upper * (row < column)[used],
             *csr_pointers(family.entries[used]),
         )
+
+
+class _Panels:
+    """Runs of a few columns of the factor that have the same rows. Names as in ``plan.h``."""
+
+    def __init__(self, graph: sparse.csr_array, parent: Array, counts: Array) -> None:
+        n = len(parent)
+        columns = np.arange(n)
+        continues = np.append(False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1))
+        in_supernode = columns - np.maximum.accumulate(np.where(continues, 0, columns))
+        starts = np.flatnonzero(in_supernode % kernels.constant("panel_width") == 0)
+        self.first = np.append(starts, n)
+        self.widths, self.heights = np.diff(self.first), counts[starts]
+        self.row_start = _running(self.heights)
+        self.offset = _running(self.widths * self.heights)
+
+        self.rows, following = np.empty(self.row_start[-1], np.intc), np.full(n, -1, np.intc)
+        following[starts] = self.row_start[:-1]
+        seen = np.empty(n, np.intc)
+        kernels.call("list_rows", n, *csr_pointers(graph)[:2], parent, following, self.rows, seen)
+        self._of_column = np.repeat(np.arange(len(starts)), self.widths)
+        self._of_row = np.repeat(np.arange(len(starts)), self.heights)
+
+    def locate(self, row: Array, column: Array) -> Array:
+        """The offsets of entries of the lower triangle."""
+        panel, n = self._of_column[column], len(self._of_column)
+        depth = np.searchsorted(self._of_row * n + self.rows, panel * n + row)
+        depth -= self.row_start[panel]
+        return self.offset[panel] + depth * self.widths[panel] + column - self.first[panel]
+
+    def pulls(self, sources: Array) -> tuple[Array, Array]:
+        """Each run of a source's rows that falls in the columns of a later panel, by target."""
+        target, source = self._of_column[self.rows], self._of_row
+        begins = np.flatnonzero(np.diff(target, prepend=-1) | np.diff(source, prepend=-1))
+        lengths = np.diff(begins, append=len(target))
+        runs = np.flatnonzero((target[begins] != source[begins]) & sources[source[begins]])
+        runs = runs[np.argsort(target[begins[runs]], kind="stable")]
+        at = begins[runs]
+        triples = np.column_stack([source[at], at - self.row_start[source[at]], lengths[runs]])
+        start = np.searchsorted(target[at], np.arange(len(self.first)))
+        return start.astype(np.intc), triples.astype(np.intc)
+
+    def pushes(self, sources: Array) -> tuple[Array, Array]:
+        """The offset of each pair of a source's rows below the diagonal, by source."""
+        pairs = sources * self.heights * (self.heights - 1) // 2
+        start, source = _running(pairs), np.repeat(np.arange(len(pairs)), pairs)
+        pair, below = np.arange(start[-1]) - start[source], self.row_start[source] + 1
+        row, column = (self.rows[below + k[pair]] for k in np.tril_indices(_TALLEST_PUSHING))
+        return start, self.locate(row, column).astype(np.intc)
+
+
+def _running(sizes: Array) -> Array:
+    return np.append(0, np.cumsum(sizes, dtype=np.int64))
 
 
 def _order(graph: sparse.csr_array, late: Array) -> Array:
@@ -135,21 +175,3 @@ def _tree(graph: sparse.csr_array) -> tuple[Array, Array]:
     parent, counts, seen = np.empty((3, n), np.intc)
     kernels.call("count_columns", n, *csr_pointers(graph)[:2], parent, counts, seen)
     return parent, counts.astype(np.int64)
-
-
-def _panels(parent: Array, counts: Array) -> Array:
-    """The first column of each panel, and then the number of columns."""
-    columns = np.arange(len(parent))
-    continues = np.append(False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1))
-    supernode_start = np.maximum.accumulate(np.where(continues, 0, columns))
-    return np.append(np.flatnonzero((columns - supernode_start) % _PANEL_WIDTH == 0), len(parent))
-
-
-def _updates(target: Array, source: Array, row_start: Array) -> tuple[Array, Array]:
-    """Each run of a panel's rows that falls in the columns of a later panel, by target."""
-    begins = np.flatnonzero(np.diff(target, prepend=-1) | np.diff(source, prepend=-1))
-    lengths = np.diff(begins, append=len(target))
-    runs = np.flatnonzero(target[begins] != source[begins])
-    runs = runs[np.argsort(target[begins[runs]], kind="stable")]
-    at = begins[runs]
-    return target[at], np.column_stack([source[at], at - row_start[source[at]], lengths[runs]])

@@ -14,7 +14,7 @@ _GROUP_BYTES = 8 << 20
 
 
 class BatchedBackend:
-    """Unpivoted LDL' or LU on eight matrices at a time, after one symbolic analysis.
+    """Unpivoted LDL' or LU on one matrix in each SIMD lane, after one symbolic analysis.
 
     Args:
         family: Square matrices on one rank.
@@ -24,11 +24,11 @@ class BatchedBackend:
 
     name = "batched"
     tolerance: float | None = 1e-11
-    lanes = kernels.LANES
+    most_kept: int | None = None
     threaded = True
 
     def __init__(self, family: Family, symmetric: bool, late: Array) -> None:
-        self.family = family
+        self.family, self.lanes = family, kernels.lanes()
         self.symmetric = symmetric
         self.description = "batched LDL'" if symmetric else "batched LU"
         self.analysis = Analysis(family, symmetric, late)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .. import kernels
 from ..errors import ProblemError
-from ..kernels import LANES
+from ..options import Options
 from ..parallel import Array, anywhere
 from ..resources import show_bytes
 from ..sparse import Family, Matrix
@@ -38,15 +39,21 @@ class Request:
         elliptic: Whether the unknowns are of a kind that algebraic multigrid handles.
         near_kernel: See `PetscBackend`.
         block_size: See `PetscBackend`.
+        lanes: The most that the kernels have on any rank, so that all ranks choose alike.
     """
 
     backend: str
     memory: int
     dimension: int
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
     elliptic: bool = False
     near_kernel: Array | None = None
     block_size: int = 1
+    lanes: int = field(default_factory=kernels.lanes)
+
+    def for_other_unknowns(self, elliptic: bool = False) -> "Request":
+        """The same request for a matrix that is not on the state's unknowns."""
+        return replace(self, options=Options(), elliptic=elliptic, near_kernel=None, block_size=1)
 
 
 @dataclass(frozen=True)
@@ -113,7 +120,7 @@ def candidates(
             f'{min(request.options)}. Use backend="petsc", or leave them out.'
         )
     if request.options:
-        yield _as_asked(family, symmetric, request, matrix_bytes, factor_bytes), "petsc_options"
+        yield _as_asked(family, symmetric, request, factor_bytes), "petsc_options"
         return
 
     def kept(size: float) -> float:
@@ -122,10 +129,12 @@ def candidates(
     why = f"one sample's factors take about {show_bytes(factor_bytes * comm.size)}"
     if request.backend != "batched" and request.elliptic and positive and factor_bytes > 2**22:
         direct = fill.direct_seconds(sides, kept(factor_bytes))
-        if factor_bytes > request.memory or fill.multigrid_seconds(kept(4 * matrix_bytes)) < direct:
-            yield multigrid(family, symmetric, request), f"{why}, so multigrid is cheaper"
+        iterative = multigrid(family, symmetric, request)
+        cheaper = fill.multigrid_seconds(kept(iterative.bytes_per_sample)) < direct
+        if factor_bytes > request.memory or cheaper:
+            yield iterative, f"{why}, so multigrid is cheaper"
     whole = factor_bytes * comm.size
-    fits = LANES * whole <= max(request.memory, 2**26)
+    fits = request.lanes * whole <= max(request.memory, 2**26)
     idle_lanes = samples < 4 * comm.size and whole > 2**24
     if request.backend == "batched" or (request.backend == "auto" and fits and not idle_lanes):
         kind = BatchedBackend if comm.size == 1 else GatheredBackend
@@ -167,9 +176,16 @@ def _pivoting(family: Family, symmetric: bool, size: int) -> Backend:
     )
 
 
-def _as_asked(
-    family: Family, symmetric: bool, request: Request, matrix_bytes: int, factor_bytes: int
-) -> Backend:
+def _krylov_bytes(family: Family, options: Mapping[str, Any]) -> int:
+    """Roughly what a matrix, its preconditioner and its Krylov vectors take on a rank."""
+    kinds = {str(value) for value in options.values()}
+    per_entry = 160 if "hypre" in kinds else 48 if kinds & {"gamg", "ml"} else 28
+    per_row = 8 * (40 if "gmres" in str(options["ksp_type"]) else 10)
+    size = per_entry * family.pattern.local.nnz + per_row * family.pattern.rows
+    return family.comm.allreduce(size, MPI.MAX) + 2**17
+
+
+def _as_asked(family: Family, symmetric: bool, request: Request, factor_bytes: int) -> Backend:
     kind = request.options.get("pc_type")
     direct = kind in ("lu", "cholesky") or "pc_factor_mat_solver_type" in request.options
     defaults = {**_KRYLOV, "ksp_type": "gmres"}
@@ -180,8 +196,9 @@ def _as_asked(
         family,
         f"PETSc {options['ksp_type']} with {options.get('pc_type', 'its default preconditioner')}",
         options,
+        asked=request.options,
         symmetric=symmetric,
-        bytes_per_sample=4 * matrix_bytes + 4 * factor_bytes * direct,
+        bytes_per_sample=_krylov_bytes(family, options) + 4 * factor_bytes * direct,
         tolerance=1e-7,
         near_kernel=request.near_kernel,
         block_size=request.block_size,
@@ -189,29 +206,29 @@ def _as_asked(
 
 
 def multigrid(family: Family, symmetric: bool, request: Request, cycles: int = 0) -> Backend:
-    """A Krylov solver with algebraic multigrid; with ``cycles``, that many V-cycles alone."""
-    options: dict[str, Any] = {**_KRYLOV, "ksp_type": "cg" if symmetric else "gmres"}
-    if PETSc.Sys.hasExternalPackage("hypre") and symmetric and request.near_kernel is None:
-        options |= {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
-    else:
-        options |= {"pc_type": "gamg"}
-        if not symmetric:
-            options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
-    name = f"{options['ksp_type']} with {options['pc_type']}"
+    """A Krylov solver with algebraic multigrid; with ``cycles``, that many V-cycles alone.
+
+    It is GAMG also where PETSc has hypre, which measured no faster and two to five times larger.
+    """
+    options: dict[str, Any] = {**_KRYLOV, "ksp_type": "cg", "pc_type": "gamg"}
+    if not symmetric:
+        options |= {"ksp_type": "gmres"}
+        options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
+    name = f"{options['ksp_type']} with gamg"
     if cycles:
         options |= {"ksp_type": "richardson", "ksp_max_it": cycles, "ksp_norm_type": "none"}
         options |= {"ksp_convergence_test": "skip", "ksp_rtol": 0.0}
-        if symmetric and options["pc_type"] == "gamg":
+        if symmetric:
             # With no Krylov method around them, GAMG's default cycles are too rough an inverse.
             options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
             options |= {"mg_levels_ksp_max_it": 2, "pc_gamg_aggressive_coarsening": 0}
-        name = f"{cycles} cycles of {options['pc_type']}"
+        name = f"{cycles} cycles of gamg"
     return PetscBackend(
         family,
         name,
         options,
         symmetric=symmetric,
-        bytes_per_sample=64 * family.comm.allreduce(family.pattern.local.nnz, MPI.MAX) + 2**16,
+        bytes_per_sample=_krylov_bytes(family, options),
         tolerance=None if cycles else 1e-7,
         near_kernel=request.near_kernel,
         block_size=request.block_size,

@@ -9,7 +9,6 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..kernels import LANES
 from ..parallel import Array, anywhere
 from ..sparse import Family, Matrix, everywhere, multiply_rows, starts
 from .batched import BatchedBackend
@@ -20,7 +19,7 @@ class GatheredBackend:
 
     name = BatchedBackend.name
     tolerance = BatchedBackend.tolerance
-    lanes = LANES
+    most_kept: int | None = None
     threaded = False
     external_memory = 0
 
@@ -34,13 +33,15 @@ class GatheredBackend:
         entries = sparse.eye_array(len(indices), format="csr")
         whole = Family(Matrix(pattern, shape[1], MPI.COMM_SELF), entries)
         self.whole = BatchedBackend(whole, symmetric, everywhere(comm, late))
+        self.lanes = comm.allreduce(self.whole.lanes, MPI.MAX)  # the nodes' CPUs may differ
+        self._share = self.lanes * -(-comm.bcast(self.whole.group_size(1)) // self.lanes)
         self.row_starts = starts(comm, family.pattern.rows)
         self.description = f"{self.whole.description} on gathered matrices"
         self.bytes_per_sample = -(-self.whole.bytes_per_sample // comm.size)
 
     def group_size(self, samples: int) -> int:
         """See `Backend`."""
-        return self.family.comm.size * self.whole.group_size(samples)
+        return self.family.comm.size * self._share
 
     def factorise(self, coefficients: Array, memory: Array | None = None) -> "GatheredFactors":
         """See `Backend`."""
@@ -52,8 +53,8 @@ class GatheredFactors:
 
     def __init__(self, backend: GatheredBackend, entries: Array) -> None:
         self._comm, self._cuts = backend.family.comm, backend.row_starts[1:-1]
-        self._count, size = len(entries), self._comm.size
-        self._ends = LANES * -(-self._count // (LANES * size)) * np.arange(1, size)
+        self._count, size, lanes = len(entries), self._comm.size, backend.lanes
+        self._ends = lanes * -(-self._count // (lanes * size)) * np.arange(1, size)
         mine = self._trade(entries, self._ends)
         self._factors = backend.whole.factorise(mine) if len(mine) else None
         self.definite = not anywhere(self._comm, self._factors and not self._factors.definite)

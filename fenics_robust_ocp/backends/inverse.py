@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..lanczos import spectrum_ends
+from ..options import Options
 from ..parallel import Array, anywhere
 from ..sparse import Family, Matrix
 from .choice import Request, candidates, jacobi
@@ -46,7 +47,7 @@ class Factoriser:
         regular: bool = False,
     ) -> None:
         backend = "petsc" if request.backend == "petsc" else "auto"
-        request = replace(request, backend=backend, options={})
+        request = replace(request, backend=backend, options=Options())
         matrix, self._world = family.matrix(typical), world
         self._probe = Probe(family, matrix, regular)
         self._candidates = candidates(family, matrix, symmetric, count, request)

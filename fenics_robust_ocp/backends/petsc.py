@@ -1,21 +1,27 @@
 """Solves through any PETSc KSP, on block-diagonal AIJ matrices."""
 
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from ..options import applied, refused
-from ..parallel import Array
+from ..errors import ProblemError
+from ..options import Options, applied, refused
+from ..parallel import Array, abort_if_alone
 from ..sparse import Family
 
 _PREFIX = "rocp_state_"
 _GROUP_BYTES = 32 << 20
-# MUMPS holds several communicators per factorisation, and MPI has only about 2,000.
-_MOST_GROUPS = 64
+# Each solver of hypre or MUMPS holds a few communicators, and MPICH has only about 2,000.
+_MOST_GROUPS, _MOST_KEPT = 64, 200
+_HOLD_NONE = {"petsc", "none", "jacobi", "pbjacobi", "bjacobi", "asm", "sor", "gamg"}
+_HOLD_NONE |= {"ilu", "icc", "lu", "cholesky"}
+# PETSc's error codes.
+_BAD_OPTION, _NO_MEMORY, _MPI_FAILED = (56, 62, 63, 86, 92), 55, 98
 
 
 class PetscBackend:
@@ -25,6 +31,7 @@ class PetscBackend:
         family: Square matrices, on one rank or split over several.
         description: The algorithm, for messages.
         options: PETSc options of the KSP.
+        asked: Those of them that are the user's.
         symmetric: Whether the solver relies on symmetry.
         bytes_per_sample: An estimate.
         tolerance: See `Backend`.
@@ -43,6 +50,7 @@ class PetscBackend:
         description: str,
         options: Mapping[str, Any],
         *,
+        asked: Options | None = None,
         symmetric: bool,
         bytes_per_sample: int,
         tolerance: float | None = 1e-11,
@@ -58,6 +66,9 @@ class PetscBackend:
         self.near_kernel, self.block_size = near_kernel, block_size
         # A Krylov solver on many blocks would stop on their joint residual, and slight small ones.
         self.separate = tolerance is not None and options.get("ksp_type") != "preonly"
+        self.asked = asked or Options()
+        kinds = {str(v) for k, v in options.items() if k.endswith(("pc_type", "mat_solver_type"))}
+        self.most_kept = None if kinds <= _HOLD_NONE else _MOST_KEPT
 
     def group_size(self, samples: int) -> int:
         """See `Backend`."""
@@ -77,9 +88,10 @@ class PetscFactors:
 
     def __init__(self, backend: PetscBackend, coefficients: Array) -> None:
         self._count, self._size = len(coefficients), backend.family.pattern.rows
-        self._symmetric = backend.symmetric
+        self._backend = backend
         parts = np.split(coefficients, self._count if backend.separate else 1)
-        self._solvers = [_Solver(backend, part) for part in parts]
+        with _exhaustion_named(backend):
+            self._solvers = [_Solver(backend, part) for part in parts]
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """See `Factors`."""
@@ -87,11 +99,11 @@ class PetscFactors:
         x = np.empty((count, self._size))
         solvers = self._solvers * (count // self._count)
         step = count // max(1, len(solvers))
-        for k, solver in enumerate(solvers):
-            rows = slice(k * step, (k + 1) * step)
-            solver.solve(
-                rhs[rows] if rhs.ndim == 2 else rhs, x[rows], transpose and not self._symmetric
-            )
+        transpose = transpose and not self._backend.symmetric
+        with _exhaustion_named(self._backend):
+            for k, solver in enumerate(solvers):
+                rows = slice(k * step, (k + 1) * step)
+                solver.solve(rhs[rows] if rhs.ndim == 2 else rhs, x[rows], transpose)
         return x
 
     def release(self) -> None:
@@ -100,9 +112,46 @@ class PetscFactors:
             solver.release()
 
 
+@contextmanager
+def _exhaustion_named(backend: PetscBackend) -> Iterator[None]:
+    """Report a lack of memory or of communicators as that; no sample is to blame."""
+    try:
+        yield
+    except (PETSc.Error, MPI.Exception) as error:
+        if isinstance(error, MPI.Exception) or error.ierr == _MPI_FAILED:
+            raise ProblemError(
+                f"MPI failed inside {backend.description}, most likely because it is out of "
+                "communicators. Drop the Solvers, meshes and Functions that are no longer needed, "
+                f"or choose a solver that takes none, such as GAMG. It said: {_said(error)}"
+            ) from error
+        if error.ierr != _NO_MEMORY:
+            raise
+        message = (
+            f"{backend.description} ran out of memory. Lower max_memory, so that fewer factors "
+            "are kept, or use more nodes. For MUMPS, a larger mat_mumps_icntl_14 may be enough."
+        )
+        if backend.family.comm.size > 1:  # the mesh's other ranks may be waiting inside PETSc
+            with abort_if_alone(backend.family.comm):
+                raise MemoryError(message) from error
+        raise ProblemError(message) from error
+
+
+def _said(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1]
+
+
+def _require_communicators(comm: MPI.Intracomm) -> None:
+    """Take a few and give them back: MUMPS crashes when it gets none."""
+    with ExitStack() as stack:
+        for _ in range(8):
+            stack.callback(comm.Dup().Free)
+
+
 class _Solver:
     def __init__(self, backend: PetscBackend, coefficients: Array) -> None:
-        self._options, self._fresh = backend.options, True
+        self._options, self._fresh = (backend.asked, backend.options), True
+        if backend.most_kept:
+            _require_communicators(backend.family.comm)
         blocks = backend.family.block_diagonal(coefficients)
         if backend.separate and backend.block_size == 1:
             blocks.local.eliminate_zeros()  # half of all entries, on a regular mesh of tetrahedra
@@ -119,21 +168,25 @@ class _Solver:
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
         self._broken = False
-        with applied(self._ksp, _PREFIX, self._options):
+        with applied(self._ksp, _PREFIX, *self._options):
             matrix.setOptionsPrefix(_PREFIX)
             try:
                 self._ksp.setFromOptions()
                 self._ksp.setUp()
             except PETSc.Error as error:
-                if error.ierr in (56, 62, 63, 86, 92):  # unsupported, bad value or unknown type
-                    raise refused(error, self._options) from None
+                if error.ierr in _BAD_OPTION:
+                    raise refused(error, backend.options) from None
+                if error.ierr in (_NO_MEMORY, _MPI_FAILED):
+                    raise
                 self._broken = True
+        if self._ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise PETSc.Error(_NO_MEMORY)
 
     def solve(self, rhs: Array, out: Array, transpose: bool) -> None:
         if not self._broken:
             self._b.array_w.reshape(out.shape)[:] = rhs
             # Some preconditioners read their options only when first applied.
-            with applied(self._ksp, _PREFIX, self._options) if self._fresh else nullcontext():
+            with applied(self._ksp, _PREFIX, *self._options) if self._fresh else nullcontext():
                 (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
             self._fresh = False
         solved = not self._broken and self._ksp.getConvergedReason() > 0

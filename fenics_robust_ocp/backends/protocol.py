@@ -39,6 +39,7 @@ class Backend(Protocol):
             design.
         lanes: Groups of a multiple of this many samples waste nothing.
         bytes_per_sample: The memory that one sample's factors take.
+        most_kept: How many groups may keep their factors at a time, if memory is not the limit.
         threaded: Whether threads may use it side by side.
         external_memory: How many doubles per sample it takes from the caller's ``memory``.
     """
@@ -50,6 +51,7 @@ class Backend(Protocol):
     tolerance: float | None
     lanes: int
     bytes_per_sample: int
+    most_kept: int | None
     threaded: bool
     external_memory: int
 

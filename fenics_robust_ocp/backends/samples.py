@@ -149,13 +149,14 @@ class Samples:
         if room < len(self._slices) * step * held:
             room -= self._threads * step * held
         self._keep = max(0, min(len(self._slices), room // (step * held)))
+        self._keep = min(self._keep, backend.most_kept or self._keep)
         self.kept = min(count, self._keep * step)
         self.spare_memory = max(0, room - self._keep * step * held)
         self._groups: dict[int, Group] = {}
         self._checked: set[int] = set()
         # One allocation, so that huge pages cover it. Pages are touched only when used.
         slots, self._factor_room = self._keep + self._threads, step * backend.external_memory
-        width = self._factor_room + -(-step * system.states.size // kernels.LANES) * kernels.LANES
+        width = self._factor_room + -(-step * system.states.size // lanes) * lanes
         self._memory = kernels.aligned_empty(slots * width).reshape(slots, width)
 
     def subset(self, chosen: Array, weights: Array | None = None) -> "Samples":

@@ -2,21 +2,24 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 
+from .. import kernels
 from ..discretization.system import System
 from ..errors import ConvergenceError, ProblemError
-from ..parallel import Array, anywhere, total
+from ..options import Options
+from ..parallel import Array, anywhere, together, total
 from ..progress import Progress, report
 from ..resources import show_bytes
 from ..uncertainty.inputs import is_nodal
 from .choice import Fill, Request, candidates, multigrid
+from .protocol import Backend
 from .samples import Samples, Tally
 from .soundness import UnsoundFactorsError
 
@@ -37,7 +40,7 @@ class Setup:
         self,
         system: System,
         backend: str,
-        options: Mapping[str, Any],
+        options: Options,
         memory: int,
         threads: int,
         cycles: int,
@@ -45,6 +48,8 @@ class Setup:
     ) -> None:
         self.system, self.threads, self.progress, self.tally = system, threads, progress, Tally()
         space, ranks = system.states.space, system.ranks
+        with together(ranks.world):
+            lanes = kernels.lanes()
         self.request = Request(
             backend,
             memory,
@@ -52,6 +57,7 @@ class Setup:
             options,
             is_nodal(space),
             *_rigid_motions(system),
+            ranks.world.allreduce(lanes, MPI.MAX),
         )
         self.memory = max(0, memory - ranks.world.allreduce(_shared_bytes(system), MPI.MAX))
         self._share = -(-system.count // ranks.samples.size)
@@ -59,6 +65,7 @@ class Setup:
             system.operator, system.typical, system.symmetric, self._share, self.request
         )
         self.inexact: Samples | None = None
+        self._asked_for: Backend | None = None
         if cycles:
             self._use_multigrid(cycles)
         self._backend, reason = next(self._candidates)
@@ -72,7 +79,8 @@ class Setup:
         self.memory //= 2
         self.inexact = Samples(system, backend, self.memory, 1, self.tally, self.progress)
         if request.backend != "batched" and not request.options:
-            accurate = multigrid(system.operator, system.symmetric, request), "multigrid_cycles"
+            self._asked_for = multigrid(system.operator, system.symmetric, request)
+            accurate = self._asked_for, "multigrid_cycles"
             self._candidates = itertools.chain([accurate], self._candidates)
 
     def keep_nothing(self) -> None:
@@ -90,7 +98,7 @@ class Setup:
         world = self.system.ranks.world
         report(world, "PDE solver: %s (%s).", self._backend.description, reason)
         if self.samples.kept < len(self.samples.indices):
-            message = "%s per rank keep the factors of %d of its %d samples; the rest are rebuilt."
+            message = "A rank with %s keeps the factors of %d of its %d samples."
             sizes = (self.samples.kept, len(self.samples.indices))
             report(world, message, show_bytes(self.request.memory), *sizes)
 
@@ -110,9 +118,14 @@ class Setup:
             except UnsoundFactorsError as error:
                 sample = error.sample
             self.samples.release()
-            failed = self._backend.description
+            failed = self._backend
             self._move_on(sample)
-            self._start(self._given, f"{failed} is not safe for sample {sample}")
+            reason = f"{failed.description} is not safe for sample {sample}"
+            if failed is self._asked_for:
+                message = "multigrid_cycles asks for multigrid, but %s. Using %s instead."
+                world, used = self.system.ranks.world, self._backend.description
+                report(world, message, reason, used, level=logging.WARNING)
+            self._start(self._given, reason)
 
     def _move_on(self, sample: int) -> None:
         """Take the next back end that solves the sample, before it is tried on all the others."""

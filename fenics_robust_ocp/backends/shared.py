@@ -27,10 +27,7 @@ class Shared:
     @cached_property
     def control_request(self) -> Request:
         """The request for matrices on the control's unknowns."""
-        scalar = not self.system.problem.control.ufl_shape
-        return Request(
-            self.request.backend, self.request.memory, self.request.dimension, {}, scalar
-        )
+        return self.request.for_other_unknowns(elliptic=not self.system.problem.control.ufl_shape)
 
     @cached_property
     def _norm(self) -> tuple[Matrix, Inverse]:

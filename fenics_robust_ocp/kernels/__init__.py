@@ -1,5 +1,5 @@
-"""C kernels that work on eight samples at a time, and the calls into them."""
+"""C kernels that work on one sample in each SIMD lane, and the calls into them."""
 
-from .calls import LANES, Pointers, aligned_empty, as_rows, call, work_vectors
+from .calls import Pointers, aligned_empty, as_rows, call, constant, lanes, work_vectors
 
-__all__ = ["LANES", "Pointers", "aligned_empty", "as_rows", "call", "work_vectors"]
+__all__ = ["Pointers", "aligned_empty", "as_rows", "call", "constant", "lanes", "work_vectors"]

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _FLAGS = ["-O2", "-std=gnu11", "-ffp-contract=fast", "-fPIC", "-shared"]
+# For x86, for ARM, and for any other. Clang would split 512-bit vectors on Intel's CPUs.
+_TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 
 
 @functools.cache
@@ -42,7 +44,9 @@ def is_writable(folder: Path) -> bool:
 @functools.cache
 def library() -> ctypes.CDLL:
     """The kernels, from the user's cache or newly compiled."""
-    digest = hashlib.sha256(f"{_processor()} {_FLAGS} {os.environ.get('CC')}".encode())
+    found = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), "cc")
+    compiler = shlex.split(os.environ.get("CC", "")) or [found]
+    digest = hashlib.sha256(f"{_processor()} {_FLAGS} {compiler}".encode())
     for source in _SOURCES:
         digest.update(source.read_bytes())
     name = f"kernels-{digest.hexdigest()[:20]}.so"
@@ -52,7 +56,7 @@ def library() -> ctypes.CDLL:
         return ctypes.CDLL(str(cached))
     except OSError:
         target = cached if is_writable(cached.parent) else scratch_folder() / name
-    _compile(target)
+    _compile(compiler, target)
     return ctypes.CDLL(str(target))
 
 
@@ -65,14 +69,14 @@ def _processor() -> str:
         return f"{platform.machine()} {platform.node()}"
 
 
-def _compile(target: Path) -> None:
+def _compile(compiler: list[str], target: Path) -> None:
     logger.info("Compiling the batched kernels into %s", target)
-    compiler = shlex.split(os.environ.get("CC") or "cc")
+    chosen = any(flag.startswith(("-march=", "-mcpu=")) for flag in compiler)
     sources = [str(source) for source in _SOURCES if source.suffix == ".c"]
     # Each process builds its own file and renames it, so no one sees half a library.
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         built = Path(folder) / target.name
-        for tuning in (["-march=native"], ["-mcpu=native"], []):
+        for tuning in [[]] if chosen else _TUNINGS:
             command = [*compiler, *tuning, *_FLAGS, *sources, "-o", str(built)]
             try:
                 run = subprocess.run(command, capture_output=True, text=True, check=False)

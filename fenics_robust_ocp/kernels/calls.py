@@ -11,9 +11,7 @@ import numpy as np
 from ..parallel import Array
 from .build import library
 
-LANES = 8
-
-_HUGE_PAGE = 2 << 20
+_CACHE_LINE, _HUGE_PAGE = 64, 2 << 20
 _per_thread = threading.local()
 
 
@@ -25,6 +23,16 @@ class Pointers:
         self._as_parameter_ = (ctypes.c_void_p * len(arrays))(
             *(array.ctypes.data for array in self._arrays)
         )
+
+
+def constant(name: str) -> int:
+    """An integer that the compiled library exports."""
+    return ctypes.c_int.in_dll(library(), name).value
+
+
+def lanes() -> int:
+    """How many samples the kernels take at a time: the doubles in one of this CPU's registers."""
+    return constant("lane_count")
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -50,7 +58,7 @@ def as_rows(values: Array, count: int, length: int) -> tuple[Array, int]:
 def aligned_empty(size: int) -> Array:
     """Doubles aligned for the kernels; on huge pages if large, as first touches are costly."""
     if 8 * size < _HUGE_PAGE:
-        raw, alignment = np.empty(size + LANES), 8 * LANES
+        raw, alignment = np.empty(size + _CACHE_LINE // 8), _CACHE_LINE
     else:
         memory = mmap.mmap(-1, 8 * size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         with contextlib.suppress(AttributeError, OSError):
@@ -61,8 +69,8 @@ def aligned_empty(size: int) -> Array:
 
 
 def work_vectors(count: int) -> Array:
-    """This thread's scratch space, grown to hold ``count`` vectors of eight lanes."""
+    """This thread's scratch space, grown to hold ``count`` vectors."""
     work = getattr(_per_thread, "work", None)
-    if work is None or work.size < count * LANES:
-        work = _per_thread.work = aligned_empty(count * LANES)
+    if work is None or work.size < count * lanes():
+        work = _per_thread.work = aligned_empty(count * lanes())
     return work

@@ -64,9 +64,9 @@ def minres(
 
     ksp, work = create_solver(matrix, layouts, inverses), rhs.duplicate()
     # Left alone, MINRES reports success once the solution's norm passes 1 / sqrt(eps).
-    options = {"ksp_minres_radius": 1e300, **task.options}
+    defaults = {"ksp_minres_radius": 1e300}
     try:
-        with applied(ksp, "rocp_", options), original_errors():
+        with applied(ksp, "rocp_", task.options, defaults), original_errors():
             try:
                 ksp.setFromOptions()
             except PETSc.Error as error:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from functools import partial
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from .. import checks
+from .. import checks, kernels
 from ..discretization.system import System
 from ..errors import ProblemError
 from ..parallel import Array, Ranks, together, total
@@ -20,9 +21,9 @@ BACKENDS = ("auto", "batched", "petsc")
 _PIECE = 1 << 15  # doubles
 
 
-def pieces(samples: int, size: int) -> Iterator[slice]:
-    """Cut rows of about that size into whole batches of eight that stay in cache."""
-    step = 8 * max(1, _PIECE // (8 * size))
+def pieces(samples: int, size: int, lanes: int) -> Iterator[slice]:
+    """Cut rows of about that size into whole batches that stay in cache."""
+    step = lanes * max(1, _PIECE // (lanes * size))
     return (slice(start, start + step) for start in range(0, samples, step))
 
 
@@ -50,7 +51,8 @@ class Blocks:
         states = Layout(self.ranks, system.states.size, len(indices))
         self.layouts = (states, Layout(self.ranks, system.controls.size), states)
         # The ranks of one copy of the mesh must all cut the same pieces.
-        self.pieces = list(pieces(len(indices), system.states.total))
+        lanes = self.ranks.space.allreduce(kernels.lanes(), MPI.MAX)
+        self.pieces = list(pieces(len(indices), system.states.total, lanes))
         self._operator = np.empty((len(indices), system.operator.terms))
         self._coupling = np.empty((len(indices), system.coupling.terms))
         self._source = np.empty((len(indices), system.states.size))

@@ -1,8 +1,7 @@
 """PETSc's CG on a shell Hessian, stopped by an estimate of the control's error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..backends.shared import Shared
 from ..lanczos import Operator, ritz_values
-from ..options import applied, refused
+from ..options import Options, applied, refused
 from ..parallel import Array, abort_if_alone, dot, largest, total
 from ..shells import Layout, block_of, join, original_errors, set_writer, shell_matrix, writing
 
@@ -54,7 +53,7 @@ class Limits:
     rtol: float
     max_it: int
     reduction: float = 0.0
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
     watch: Callable[[Descent], None] = lambda descent: None
 
     def goal(self, errors: list[float]) -> float:

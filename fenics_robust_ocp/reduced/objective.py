@@ -21,7 +21,7 @@ def objective_value(
         every = system.controls.fixed.copy()
         every[system.controls.dofs] = control
         value += system.problem.sparsity * dot(system.ranks.space, system.lumped_mass, abs(every))
-    return value + beta * system.cost(control)
+    return float(value + beta * system.cost(control))
 
 
 @dataclass(frozen=True)

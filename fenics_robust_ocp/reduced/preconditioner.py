@@ -11,13 +11,12 @@ from scipy import linalg
 
 from ..backends.samples import Group, Samples
 from ..backends.shared import Shared
-from ..kernels import LANES
 from ..lanczos import Operator, noise
 from ..parallel import Array, total
 from ..progress import event
 from .calibration import calibrate
 from .filters import Filters, MatchingFilters, ResolventFilters
-from .resolvents import Resolvents, best_resolvents
+from .resolvents import SHIFTS, Resolvents, best_resolvents
 from .surrogate import Surrogate
 
 # While the misfit is at most this many times the cost, the cost's inverse alone does as well.
@@ -117,7 +116,7 @@ def _choose_shifts(top: float, beta: float, lanes: int) -> Array:
     if lanes == 1:  # each shift costs a solve of its own
         return np.geomspace(least, top, 1 + math.ceil(math.log10(top / least) / 1.5))
     least = min(least, top * 1e-7)
-    return np.geomspace(least, top, LANES if least > top * 1e-10 else 2 * LANES)
+    return np.geomspace(least, top, SHIFTS if least > top * 1e-10 else 2 * SHIFTS)
 
 
 def _fit(symbols: Array, target: Array) -> Array:

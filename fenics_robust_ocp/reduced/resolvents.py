@@ -5,14 +5,14 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg, sparse
 
-from ..backends.choice import Fill, Request
+from ..backends.choice import Fill
 from ..backends.inverse import Factoriser
-from ..kernels import LANES
 from ..lanczos import Operator, noise
 from ..parallel import Array, largest, total
 from ..sparse import Family, Matrix, everywhere, stack
 from .surrogate import Surrogate
 
+SHIFTS = 8  # the same on every CPU, so that iteration counts are too
 _MOST_RANK = 1500
 _BLOCK = 16
 
@@ -38,8 +38,8 @@ def best_resolvents(surrogate: Surrogate, least_shift: float) -> Resolvents:
     rank = int(min(controls, _MOST_RANK, max(_BLOCK, memory // (32 * controls))))
     fill = Fill.of(surrogate.operator, request.dimension)
     fields = 2 + min(1, controls / states)
-    sparse_work = 2 * LANES * fields**3 * fill.operations + 400 * LANES * fill.matrix_entries
-    sparse_bytes = 16 * LANES * fields**2 * fill.entries
+    sparse_work = 2 * SHIFTS * fields**3 * fill.operations + 400 * SHIFTS * fill.matrix_entries
+    sparse_bytes = 16 * SHIFTS * fields**2 * fill.entries
     dense_work = rank * (10 * fill.entries + 3 * controls * rank + 4 * rank**2)
     if sparse_bytes < memory and sparse_work < dense_work * (1 if rank == controls else 10):
         return SparseResolvents(surrogate)
@@ -72,14 +72,14 @@ class SparseResolvents:
         self._parts, self._controls = both.entries.T.toarray(), slice(sizes[0], sum(sizes[:2]))
         self._family = Family(both.pattern, sparse.eye_array(both.entries.shape[0], format="csr"))
         self._diagonal = self._family.diagonal_map().indices
-        request = Request(shared.request.backend, shared.request.memory, shared.request.dimension)
+        request = shared.request.for_other_unknowns()
         self._factoriser = Factoriser(
             self._family,
             self._parts.sum(axis=0),
             False,
             request,
             system.ranks.world,
-            LANES,
+            SHIFTS,
             regular=True,
         )
 

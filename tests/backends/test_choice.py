@@ -1,15 +1,21 @@
 """Which solver runs, and what the user's PETSc options do."""
 
+from types import SimpleNamespace
+
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from scipy import sparse
 
 import convex_reference as small
 import fenics_robust_ocp as rocp
-from fenics_robust_ocp.backends import choice
+from fenics_robust_ocp import models
+from fenics_robust_ocp.backends import choice, petsc
 from fenics_robust_ocp.sparse import Family, Matrix
+from plain_diffusion import Plain, sine
 
 
 def first_choice(points, dimension, samples, memory):
@@ -86,3 +92,75 @@ def test_no_rank_holds_another_ranks_factors():
     shares = MPI.COMM_WORLD.allgather(samples.indices)
     assert np.array_equal(np.concatenate(shares), np.arange(small.SAMPLES))
     assert np.ptp([len(share) for share in shares]) <= 1
+
+
+HYPRE = {"ksp_type": "cg", "pc_type": "hypre"}
+MUMPS = {"ksp_type": "cg", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# Solvers that hold communicators. The wheel has no hypre.
+GREEDY = [MUMPS] + [HYPRE] * PETSc.Sys.hasExternalPackage("hypre")
+
+
+def tiny_problem(samples, **options):
+    kappa = fem.Function(fem.functionspace(models.unit_square(3), ("Lagrange", 1)))
+    ensemble = rocp.BoundedField(kappa).monte_carlo(samples)
+    plain = Plain.like(kappa.function_space, ensemble, sine, source=1)
+    return models.diffusion_problem(kappa, ensemble, **options), plain
+
+
+@pytest.mark.parametrize("options", GREEDY, ids=str)
+def test_more_samples_than_mpi_has_communicators(options):
+    problem, plain = tiny_problem(1100, gamma=0.0)
+    objective = rocp.solve(problem, petsc_options=options).objective
+    assert type(objective) is float
+    assert objective == pytest.approx(plain.least(1e-2), rel=1e-9)
+
+
+def failing_ksp(code):
+    class Failing(PETSc.KSP):
+        def setUp(self):
+            raise PETSc.Error(code)
+
+    return Failing
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("how", [{"petsc_options": {"pc_type": "gamg"}}, {"multigrid_cycles": 2}])
+@pytest.mark.parametrize(("code", "cause"), [(55, "out of memory"), (98, "out of communicators")])
+def test_no_sample_is_blamed_when_one_rank_runs_out(monkeypatch, code, cause, how):
+    if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1:
+        stand_in = SimpleNamespace(**vars(PETSc) | {"KSP": failing_ksp(code)})
+        monkeypatch.setattr(petsc, "PETSc", stand_in)
+    with pytest.raises(rocp.ProblemError, match=cause) as caught:
+        rocp.solve(small.problem(), **how)
+    assert "sample" not in str(caught.value)
+
+
+@pytest.mark.mpi
+def test_leaving_the_multigrid_that_was_asked_for_gets_a_warning(monkeypatch, caplog):
+    expected = rocp.solve(small.problem(), multigrid_cycles=2)
+    assert (expected.backend, caplog.text) == ("petsc", "")
+    monkeypatch.setitem(choice._KRYLOV, "ksp_max_it", 0)
+    solution = rocp.solve(small.problem(), multigrid_cycles=2)
+    assert solution.objective == pytest.approx(expected.objective, rel=1e-9)
+    assert ("multigrid_cycles asks for" in caplog.text) == (MPI.COMM_WORLD.rank == 0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", ["reduced", "lrc"])
+@pytest.mark.parametrize(
+    ("options", "unread"),
+    [
+        ({"pc_typ": "gamg"}, "pc_typ"),
+        ({"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_treshold": 0.1}, "pc_gamg_treshold"),
+        ({"outer_ksp_monitr": None}, "ksp_monitr"),
+        ({"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.1}, None),
+        ({"pc_type": "lu", "mat_mumps_icntl_14": 300, "ksp_converged_reason": None}, None),
+    ],
+    ids=str,
+)
+def test_an_option_that_petsc_never_reads_is_named_once(caplog, method, options, unread):
+    solver = rocp.Solver(tiny_problem(5)[0], petsc_options=options)
+    for _ in range(2):
+        solver.solve(method)
+    named = [message.split("options ")[1].split(".")[0] for message in caplog.messages]
+    assert named == ([unread] if unread and MPI.COMM_WORLD.rank == 0 else [])
