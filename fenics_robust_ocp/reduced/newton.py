@@ -85,7 +85,7 @@ class RiskNewton:
         """How far the worst losses lie above the mean."""
         losses, weights = self._found.losses, self._system.weights
         gap = risk.value(losses, weights) - float(weights @ losses)
-        return max(gap, 1e-9 * abs(losses).max(), 1e-290)
+        return max(gap, 1e-9 * float(abs(losses).max()), 1e-290)
 
     def _duality_gap(self, risk: CVaR, slopes: Array) -> tuple[float, float]:
         """Two terms whose sum bounds the objective minus its minimum.
