@@ -1,10 +1,11 @@
-"""Small meshes with shuffled nodes and cells, and Gmsh files that list them in just that order."""
+"""Small Gmsh files: some that list shuffled nodes and cells, and some that Gmsh itself writes."""
 
 import itertools
 import struct
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import mesh as dmesh
 
 FORMATS = ["2.2 ASCII", "2.2 binary", "4.1 ASCII", "4.1 binary"]
 
@@ -94,3 +95,41 @@ def msh_bytes(listing, form="4.1 ASCII"):
         rows += [row("3iQ", 1 if group == 7 else 2, group, kind, len(block))]
         rows += [row(f"{1 + len(tags)}Q", own, *tags) for own, _, _, tags in block]
     return text + section(b"Elements", *rows)
+
+
+def mesh_unit_box(gmsh, dim, order=1, recombine=False):
+    """A box in the group "body", with its boundary in "all" and the side x = 0 also in "inlet"."""
+    model, shape = gmsh.model, [(0, gmsh.model.geo.addPoint(0, 0, 0))]
+    for direction in np.eye(3)[:dim]:
+        shape = model.geo.extrude(shape, *direction, numElements=[2], recombine=recombine)[1:2]
+    model.geo.synchronize()
+    model.addPhysicalGroup(dim, [shape[0][1]], 1, "body")
+    inlet = model.getEntitiesInBoundingBox(-0.1, -1, -1, 0.1, 2, 2, dim - 1)
+    model.addPhysicalGroup(dim - 1, [tag for _, tag in model.getEntities(dim - 1)], 2, "all")
+    model.addPhysicalGroup(dim - 1, [inlet[0][1]], 3, "inlet")
+    model.mesh.generate(dim)
+    model.mesh.setOrder(order)
+
+
+def save(gmsh, path, form):
+    gmsh.option.setNumber("Mesh.MshFileVersion", float(form[:3]))
+    gmsh.option.setNumber("Mesh.Binary", form.endswith("binary"))
+    gmsh.write(str(path))
+    return path
+
+
+def assert_is_unit_box(data, dim, named=True):
+    mesh = data.mesh
+    assert (mesh.topology.dim, mesh.geometry.dim) == (dim, dim)
+    if named:
+        assert (data.cell_names, data.facet_names) == ({"body": 1}, {"all": 2, "inlet": 3})
+    assert len(data.cell_tags.find(1)) == mesh.topology.index_map(dim).size_local
+    facets = data.facet_tags
+    np.testing.assert_array_equal(facets.indices, dmesh.exterior_facet_indices(mesh.topology))
+    on_inlet = np.isclose(dmesh.compute_midpoints(mesh, dim - 1, facets.indices)[:, 0], 0)
+    np.testing.assert_array_equal(facets.values, 2 + on_inlet)
+    # The cells are affine, so each node's place within its cell predicts its coordinates.
+    reference = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    affine = np.column_stack([np.ones(len(reference)), reference])
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    np.testing.assert_allclose(affine @ np.linalg.pinv(affine) @ nodes, nodes, atol=1e-8)

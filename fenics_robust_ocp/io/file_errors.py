@@ -17,6 +17,10 @@ def reading(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = error.strerror or error
         raise ProblemError(f"{path}: {cause}. Check the path and its permissions.") from None
+    except MemoryError:
+        raise ProblemError(
+            f"{path}: it does not fit in this machine's memory. Use a smaller file."
+        ) from None
 
 
 def quoted(text: str) -> str:

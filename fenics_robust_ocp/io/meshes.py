@@ -57,7 +57,7 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_SELF) ->
             arrays = _read_arrays(path)
             cells, points = arrays.cells, _without_flat_axes(arrays)
             outline = (
-                (arrays.cell_type.name, arrays.degree, cells.shape, points.shape),
+                (arrays.kind.cell_type.name, arrays.kind.degree, cells.shape, points.shape),
                 (arrays.cell_tags, arrays.facet_tags, arrays.names),
             )
     geometry, (cell_tags, facet_tags, names) = comm.bcast(outline)
@@ -92,7 +92,7 @@ def _without_flat_axes(arrays: MeshArrays) -> Array:
     used = np.zeros(len(arrays.points), bool)
     used[arrays.cells] = True
     reach = abs(arrays.points[used]).max(axis=0)
-    dim, gdim = dmesh.cell_dim(arrays.cell_type), len(reach)
+    dim, gdim = arrays.kind.dim, len(reach)
     if gdim < dim:
         raise ProblemError(
             f"its cells of dimension {dim} have {gdim} coordinates. Export it again."

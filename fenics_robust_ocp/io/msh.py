@@ -8,7 +8,6 @@ import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from dolfinx.io.gmsh import cell_perm_array
@@ -16,52 +15,37 @@ from dolfinx.mesh import CellType
 
 from ..errors import ProblemError
 from ..parallel import Array
-from .mesh_arrays import ONE_CELL_TYPE, MeshArrays, vertex_count
+from .mesh_arrays import ONE_CELL_TYPE, Block, Kind, MeshArrays, from_blocks, physical_groups
+from .mesh_text import content_of
 from .msh_numbers import Numbers, Sections, damaged
 from .text import decode
 
 logger = logging.getLogger(__name__)
 
-
-class _Kind(NamedTuple):
-    cell_type: CellType
-    dim: int
-    vertices: int
-    degree: int
-    nodes: int
-
-
-# For each shape: its dimension, then Gmsh's number and the count of nodes at orders 1, 2 and 3.
+# For each shape: Gmsh's number and the count of nodes at orders 1, 2 and 3.
 _SHAPES = {
-    CellType.point: (0, {15: 1}),
-    CellType.interval: (1, {1: 2, 8: 3, 26: 4}),
-    CellType.triangle: (2, {2: 3, 9: 6, 21: 10}),
-    CellType.quadrilateral: (2, {3: 4, 10: 9, 36: 16}),
-    CellType.tetrahedron: (3, {4: 4, 11: 10, 29: 20}),
-    CellType.hexahedron: (3, {5: 8, 12: 27}),
+    CellType.point: {15: 1},
+    CellType.interval: {1: 2, 8: 3, 26: 4},
+    CellType.triangle: {2: 3, 9: 6, 21: 10},
+    CellType.quadrilateral: {3: 4, 10: 9, 36: 16},
+    CellType.tetrahedron: {4: 4, 11: 10, 29: 20},
+    CellType.hexahedron: {5: 8, 12: 27},
 }
 _KINDS = {
-    number: _Kind(shape, dim, min(orders.values()), degree, nodes)
-    for shape, (dim, orders) in _SHAPES.items()
+    number: Kind(shape, degree, nodes)
+    for shape, orders in _SHAPES.items()
     for degree, (number, nodes) in enumerate(orders.items(), start=1)
 }
 _NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d{1,10})[ \t]+"(.*)"', re.MULTILINE)
 _RUN_LENGTH = 1024
 
 
-class _Block(NamedTuple):
-    """Elements of one kind listed in a row: their nodes' tags, and a column per physical group."""
-
-    kind: _Kind
-    nodes: Array
-    groups: Array
-
-
 def read_msh(path: Path) -> MeshArrays:
     """Read a Gmsh file, keeping its order."""
-    sections = Sections(path.read_bytes())
+    sections = Sections(content_of(path))
     if sections.version == 2:
-        node_tags, points = _nodes_2(sections.numbers("Nodes"))
+        parametric = "ParametricNodes" in sections.bodies
+        node_tags, points = _nodes_2(sections.numbers("Parametric" * parametric + "Nodes"))
         blocks = list(_elements_2(sections.numbers("Elements")))
         model_dim = 0
     else:
@@ -70,105 +54,61 @@ def read_msh(path: Path) -> MeshArrays:
         blocks = list(_elements_4(sections.numbers("Elements"), groups))
         model_dim = max((dim for dim, _ in groups), default=0)
 
-    blocks = [block for block in blocks if len(block.nodes)]
-    dim = max((block.kind.dim for block in blocks), default=0)
-    if dim == 0:
-        raise ProblemError("it has no cells. Generate the mesh before saving it.")
-    if dim < model_dim:
+    found = _NAME.findall(decode(sections.bodies.get("PhysicalNames", b"")))
+    names = {(int(dim), int(tag)): name for dim, tag, name in found}
+    arrays = from_blocks(points, list(_by_place(node_tags, blocks)), cell_perm_array, names)
+    if arrays.kind.dim < model_dim:
         logger.warning(
             "%s has cells of dimension %d only, though its model has dimension %d. Gmsh saves just "
             "the physical groups: put the whole domain in one, if it is meant.",
             path,
-            dim,
+            arrays.kind.dim,
             model_dim,
         )
-    top = [block for block in blocks if block.kind.dim == dim]
-    kind = top[0].kind
-    if other := next((block.kind for block in top if block.kind != kind), None):
-        raise ProblemError(
-            f"it mixes {kind.nodes}-node {kind.cell_type.name} and {other.nodes}-node "
-            f"{other.cell_type.name} cells. {ONE_CELL_TYPE}"
-        )
-
-    cells, cell_tags = _distinct(top, kind.nodes, "cells")
-    cells = _places(node_tags, cells)[:, cell_perm_array(kind.cell_type, kind.nodes)]
-    arrays = MeshArrays(points, kind.cell_type, kind.degree, cells, cell_tags)
-    corners = vertex_count(kind.cell_type, dim - 1)
-    sides = [b for b in blocks if (b.kind.dim, b.kind.vertices) == (dim - 1, corners)]
-    if sides:
-        facets, tags = _distinct(sides, corners, "facets")
-        if tags is not None:
-            arrays.facet_tags = _places(node_tags, facets[tags[0]]), tags[1]
-    names = _NAME.findall(decode(sections.bodies.get("PhysicalNames", b"")))
-    arrays.names = {(int(dim), int(tag)): name for dim, tag, name in names}
     return arrays
 
 
-def _places(node_tags: Array, wanted: Array) -> Array:
-    """Where in the file's list the nodes with these tags stand."""
+def _by_place(node_tags: Array, blocks: list[Block]) -> Iterator[Block]:
+    """The blocks with each node's place in the file's list instead of its tag."""
     order = np.argsort(node_tags)
     ascending = node_tags[order]
     if (np.diff(ascending) == 0).any():
         raise damaged("two nodes have the same tag")
-    found = np.searchsorted(ascending, wanted)
-    if (found == len(order)).any() or (ascending[found] != wanted).any():
-        raise damaged("an element names a node that is not listed")
-    return order[found]
+    for block in blocks:
+        found = np.searchsorted(ascending, block.nodes)
+        if (found == len(order)).any() or (ascending[found] != block.nodes).any():
+            raise damaged("an element names a node that is not listed")
+        yield Block(block.kind, order[found], physical_groups(block.tags))
 
 
-def _distinct(
-    blocks: list[_Block], width: int, noun: str
-) -> tuple[Array, tuple[Array, Array] | None]:
-    """The elements in order, and the places and tags of those in a physical group.
-
-    Format 2.2 lists an element again for each further group; its first listing gives its place.
-    """
-    listed = np.concatenate([block.nodes[:, :width] for block in blocks])
-    _, first, same = np.unique(np.sort(listed), axis=0, return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    place_of_listing = np.searchsorted(kept, first[same.ravel()])
-
-    memberships = np.concatenate([np.full(len(b.groups), b.groups.shape[1]) for b in blocks])
-    tags = np.concatenate([block.groups.ravel() for block in blocks])
-    # A negative tag only reverses the element, and 0 stands for no group.
-    places, tags = np.repeat(place_of_listing, memberships)[tags != 0], abs(tags[tags != 0])
-    if not tags.size:
-        return listed[kept], None
-    # MeshTags hold one tag each. The smallest group wins, so "inlet" survives "whole boundary".
-    _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
-    order = np.lexsort((tags, sizes[group]))
-    tagged, winner = np.unique(places[order], return_index=True)
-    winners = tags[order[winner]]
-    losers = np.unique(tags[tags != winners[np.searchsorted(tagged, places)]])
-    if losers.size:
-        logger.warning(
-            "Physical groups overlap, and %s keep only the tag of their smallest group. "
-            "These tags mark only part of their group: %s",
-            noun,
-            losers.tolist(),
-        )
-    return listed[kept], (tagged, winners)
-
-
-def _kind(number: int) -> _Kind:
+def _kind(number: int) -> Kind:
     if number not in _KINDS:
         raise ProblemError(f"it has elements of Gmsh's type {number}. {ONE_CELL_TYPE}")
     return _KINDS[number]
 
 
 def _nodes_2(numbers: Numbers) -> tuple[Array, Array]:
-    count = numbers.leading_count()
-    if numbers.binary:
-        nodes = numbers.take("node", count)
-        tags, points = nodes["tag"], nodes["point"]
-    else:
-        rows = numbers.take("float", 4 * count).reshape(-1, 4)
-        tags, points = rows[:, 0], rows[:, 1:]
+    left, node = numbers.leading_count(), ["int", "float", "float", "float"]
+    runs = [np.empty((0, len(node)))]
+    while left > 0:
+        layout, run = node, left
+        if numbers.name == "ParametricNodes":
+            # Its entity's dimension and tag follow, and then u on a curve, or u and v on a surface.
+            dim = numbers.peek_rows([*node, "int"], 1)[0, -1]
+            if dim not in (0, 1, 2, 3):
+                raise damaged(f"$ParametricNodes has a node of dimension {dim:g}")
+            layout = [*node, "int", "int", *["float"] * (int(dim) % 3)]
+            most = max(1, min(_RUN_LENGTH, left, numbers.remaining(*layout)))
+            run = int(np.cumprod(numbers.peek_rows(layout, most)[:, len(node)] == dim).sum())
+        runs.append(numbers.peek_rows(layout, run)[:, : len(node)])
+        numbers.skip(layout, run)
+        left -= run
     numbers.finish()
-    return numbers.whole(tags), points.astype(float)
+    rows = np.concatenate(runs)
+    return numbers.whole(rows[:, 0]), rows[:, 1:]
 
 
-def _elements_2(numbers: Numbers) -> Iterator[_Block]:
+def _elements_2(numbers: Numbers) -> Iterator[Block]:
     left = numbers.leading_count()
     while left > 0:
         header = numbers.peek("int", 3)
@@ -187,7 +127,7 @@ def _elements_2(numbers: Numbers) -> Iterator[_Block]:
         differs = (ahead[:, same] != header[same]).any(axis=1)
         run = int(differs.argmax()) if differs.any() else most
         rows = numbers.take("int", run * length).reshape(run, length)[:, 3:].reshape(-1, width)
-        yield _Block(kind, rows[:, -kind.nodes :], rows[:, lead : lead + min(tag_count, 1)])
+        yield Block(kind, rows[:, -kind.nodes :], rows[:, lead : lead + min(tag_count, 1)])
         left -= len(rows)
     numbers.finish()
 
@@ -219,22 +159,25 @@ def _groups_of_entities(sections: Sections) -> dict[tuple[int, int], Array]:
 
 def _nodes_4(numbers: Numbers) -> tuple[Array, Array]:
     tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(numbers.take("size", 4)[0]):
+    blocks, announced, *_ = numbers.take("size", 4).tolist()
+    for _ in range(blocks):
         dim, _, parametric = numbers.take("int", 3).tolist()
         if not 0 <= dim <= 3:
             raise damaged(f"$Nodes has a block of dimension {dim}")
         count, width = numbers.one("size"), 3 + (dim if parametric else 0)
         tags.append(numbers.take("size", count))
         points.append(numbers.take("float", count * width).reshape(count, width)[:, :3])
-    numbers.finish()
+    numbers.finish(announced - sum(map(len, tags)))
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[_Block]:
-    for _ in range(numbers.take("size", 4)[0]):
+def _elements_4(numbers: Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[Block]:
+    blocks, left, *_ = numbers.take("size", 4).tolist()
+    for _ in range(blocks):
         dim, entity, number = numbers.take("int", 3).tolist()
         kind, count = _kind(number), numbers.one("size")
         rows = numbers.take("size", count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)
         own = groups.get((dim, entity), np.empty(0, np.int64))
-        yield _Block(kind, rows[:, 1:], np.broadcast_to(own, (count, len(own))))
-    numbers.finish()
+        yield Block(kind, rows[:, 1:], np.broadcast_to(own, (count, len(own))))
+        left -= count
+    numbers.finish(left)

@@ -1,12 +1,14 @@
 """The sections of a Gmsh file as streams of numbers, alike for ASCII and binary files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..errors import ProblemError
 from ..parallel import Array
+from .mesh_text import are_whole, numbers_in
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t]*\r?\n", re.MULTILINE)
 _SECTION = re.compile(rb"^\$(\w+)[ \t]*\r?\n", re.MULTILINE)
@@ -25,30 +27,42 @@ class Numbers:
         self._body, self._position = body, 0
         if binary is None:
             try:
-                self._parsed = np.array(body.split(), dtype=float)
+                self._parsed = numbers_in(body)
             except ValueError:
                 raise damaged(f"${name} holds text that is not a number") from None
 
-    def remaining(self, kind: str) -> int:
-        """How many numbers of a kind are left."""
+    def _length(self, kinds: Sequence[str]) -> int:
+        return len(kinds) if self.binary is None else sum(self.binary[k].itemsize for k in kinds)
+
+    def remaining(self, *kinds: str) -> int:
+        """How many rows of these kinds are left."""
+        end = len(self._parsed if self.binary is None else self._body)
+        return (end - self._position) // self._length(kinds)
+
+    def peek_rows(self, kinds: Sequence[str], count: int) -> Array:
+        """The next rows of numbers, without moving on."""
+        if not 0 <= count <= self.remaining(*kinds):
+            raise self._too_few()
         if self.binary is None:
-            return len(self._parsed) - self._position
-        return (len(self._body) - self._position) // self.binary[kind].itemsize
+            return self._parsed[self._position :][: count * len(kinds)].reshape(count, len(kinds))
+        if len(kinds) == 1:  # the common case, and much the faster
+            return np.frombuffer(self._body, self.binary[kinds[0]], count, self._position)[:, None]
+        row = np.dtype([("", self.binary[kind]) for kind in kinds])
+        return structured_to_unstructured(np.frombuffer(self._body, row, count, self._position))
+
+    def skip(self, kinds: Sequence[str], count: int) -> None:
+        """Move past some rows."""
+        self._position += count * self._length(kinds)
 
     def peek(self, kind: str, count: int) -> Array:
         """The next numbers, without moving on."""
-        if not 0 <= count <= self.remaining(kind):
-            raise damaged(f"${self.name} has fewer numbers than it announces")
-        if self.binary is None:
-            values = self._parsed[self._position : self._position + count]
-        else:
-            values = np.frombuffer(self._body, self.binary[kind], count, self._position)
-        return values if kind in ("float", "node") else self.whole(values)
+        values = self.peek_rows([kind], count)[:, 0]
+        return values if kind == "float" else self.whole(values)
 
     def take(self, kind: str, count: int) -> Array:
         """The next numbers."""
         values = self.peek(kind, count)
-        self._position += count * (1 if self.binary is None else self.binary[kind].itemsize)
+        self.skip([kind], count)
         return values
 
     def one(self, kind: str) -> int:
@@ -57,9 +71,7 @@ class Numbers:
 
     def whole(self, values: Array) -> Array:
         """Numbers that must be whole, as integers."""
-        if values.dtype.kind == "f" and not np.all(
-            (abs(values) < 2**53) & (values == values.round())
-        ):
+        if not are_whole(values):
             raise damaged(f"${self.name} has a fraction where a whole number belongs")
         return values.astype(np.int64)
 
@@ -73,10 +85,15 @@ class Numbers:
         self._position = line.end()
         return int(line[1])
 
-    def finish(self) -> None:
-        """Refuse numbers that nothing announced."""
+    def finish(self, missing: int = 0) -> None:
+        """Refuse numbers that nothing announced, and announced rows that are ``missing``."""
+        if missing > 0:
+            raise self._too_few()
         if self.remaining("int"):
             raise damaged(f"${self.name} has more numbers than it announces")
+
+    def _too_few(self) -> ProblemError:
+        return damaged(f"${self.name} has fewer numbers than it announces")
 
 
 class Sections:
@@ -108,11 +125,10 @@ class Sections:
                 "int": np.dtype(f"{order}i4"),
                 "size": np.dtype(f"{order}i{header[3].decode()}"),
                 "float": np.dtype(f"{order}f8"),
-                "node": np.dtype([("tag", f"{order}i4"), ("point", f"{order}f8", 3)]),
             }
         self.bodies: dict[str, bytes] = {}
         for name, body in _split(content):
-            if name in self.bodies and name in ("Nodes", "Elements"):
+            if name in self.bodies and name in ("Nodes", "ParametricNodes", "Elements"):
                 raise ProblemError(
                     f"it has two ${name} sections. Open it in Gmsh and save it again."
                 )

@@ -1,15 +1,14 @@
-"""The mesh readers, on files that Gmsh itself writes and on faulty ones."""
+"""The reader of Gmsh's meshes, on files that Gmsh itself writes and on faulty ones."""
 
 import contextlib
-import subprocess
-import sys
+import os
+import re
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import fem, io
-from dolfinx import mesh as dmesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,54 +16,7 @@ from fenics_robust_ocp.errors import ProblemError
 from fenics_robust_ocp.io.meshes import read_mesh
 from fenics_robust_ocp.io.msh import read_msh
 from fenics_robust_ocp.io.samples import read_coefficient, read_samples
-from mesh_files import FORMATS, msh_bytes, shuffled_square
-
-
-@pytest.fixture
-def gmsh():
-    import gmsh
-
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    yield gmsh
-    gmsh.finalize()
-
-
-def mesh_unit_box(gmsh, dim, order=1, recombine=False):
-    """A box in the group "body", with its boundary in "all" and the side x = 0 also in "inlet"."""
-    model, shape = gmsh.model, [(0, gmsh.model.geo.addPoint(0, 0, 0))]
-    for direction in np.eye(3)[:dim]:
-        shape = model.geo.extrude(shape, *direction, numElements=[2], recombine=recombine)[1:2]
-    model.geo.synchronize()
-    model.addPhysicalGroup(dim, [shape[0][1]], 1, "body")
-    inlet = model.getEntitiesInBoundingBox(-0.1, -1, -1, 0.1, 2, 2, dim - 1)
-    model.addPhysicalGroup(dim - 1, [tag for _, tag in model.getEntities(dim - 1)], 2, "all")
-    model.addPhysicalGroup(dim - 1, [inlet[0][1]], 3, "inlet")
-    model.mesh.generate(dim)
-    model.mesh.setOrder(order)
-
-
-def save(gmsh, path, form):
-    gmsh.option.setNumber("Mesh.MshFileVersion", float(form[:3]))
-    gmsh.option.setNumber("Mesh.Binary", form.endswith("binary"))
-    gmsh.write(str(path))
-    return path
-
-
-def assert_is_unit_box(data, dim):
-    mesh = data.mesh
-    assert (mesh.topology.dim, mesh.geometry.dim) == (dim, dim)
-    assert (data.cell_names, data.facet_names) == ({"body": 1}, {"all": 2, "inlet": 3})
-    assert len(data.cell_tags.find(1)) == mesh.topology.index_map(dim).size_local
-    facets = data.facet_tags
-    np.testing.assert_array_equal(facets.indices, dmesh.exterior_facet_indices(mesh.topology))
-    on_inlet = np.isclose(dmesh.compute_midpoints(mesh, dim - 1, facets.indices)[:, 0], 0)
-    np.testing.assert_array_equal(facets.values, 2 + on_inlet)
-    # The cells are affine, so each node's place within its cell predicts its coordinates.
-    reference = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
-    affine = np.column_stack([np.ones(len(reference)), reference])
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
-    np.testing.assert_allclose(affine @ np.linalg.pinv(affine) @ nodes, nodes, atol=1e-8)
+from mesh_files import FORMATS, assert_is_unit_box, mesh_unit_box, msh_bytes, save, shuffled_square
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -84,6 +36,17 @@ def test_every_cell_type_in_every_format(gmsh, tmp_path, dim, recombine, order):
     space = fem.functionspace(data.mesh, ("Lagrange", 2 if order == 2 else 1, (3,)))
     samples = read_samples(tmp_path / "x.npy", fem.Function(space))
     np.testing.assert_allclose(samples[0], space.tabulate_dof_coordinates().ravel(), atol=1e-8)
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_parametric_nodes_change_nothing(gmsh, tmp_path, form):
+    mesh_unit_box(gmsh, 3, order=2)
+    plain = read_msh(save(gmsh, tmp_path / "plain.msh", form))
+    gmsh.option.setNumber("Mesh.SaveParametric", 1)
+    path = save(gmsh, tmp_path / "m.msh", form)
+    assert path.stat().st_size > (tmp_path / "plain.msh").stat().st_size
+    np.testing.assert_array_equal(read_msh(path).points, plain.points)
+    assert_is_unit_box(read_mesh(path), 3)
 
 
 @pytest.mark.parametrize("form", FORMATS[2:])
@@ -204,52 +167,30 @@ def test_any_damage_gives_a_mesh_or_a_message(tmp_path, form):
     check()
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("m.h5", "gone.h5", "gone.h5, which is missing"),
-        ("m.h5", "m.xdmf", "cannot be read as XDMF"),
-        ('"Triangle"', '"Mixed"', "topology is 'Mixed'"),
-        ("/Mesh/mesh/geometry", "/nowhere", "cannot be read as XDMF"),
-        ("Topology", "Other", "no Grid"),
-        ('Dimensions="8 3"', 'Dimensions="7"', "cannot be read as XDMF"),
-        ('Dimensions="9 2"', 'Dimensions="900 2"', "cannot be read as XDMF"),
-    ],
-)
-def test_faulty_xdmf_files(tmp_path, old, new, message):
-    path = write_xdmf(tmp_path / "m.xdmf", 2)
-    path.write_text(path.read_text().replace(old, new))
-    with pytest.raises(ProblemError, match=message):
-        read_mesh(path)
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("section", [b"$Nodes\n", b"$Elements\n"])
+def test_an_absurd_count_is_refused(tmp_path, form, section):
+    before, after = msh_bytes(shuffled_square(), form).split(section)
+    if form == "4.1 binary":
+        after = after[:8] + (10**15).to_bytes(8, "little") + after[16:]
+    else:
+        after = re.sub(rb"\d+" if form < "4" else rb"(?<= )\d+", b"%d" % 10**15, after, count=1)
+    (tmp_path / "m.msh").write_bytes(before + section + after)
+    with pytest.raises(ProblemError, match="fewer numbers"):
+        read_mesh(tmp_path / "m.msh")
 
 
-def test_a_renamed_xdmf_file_still_reads_its_own_hdf5_file(tmp_path):
-    write_xdmf(tmp_path / "coarse.xdmf", 2)
-    path = write_xdmf(tmp_path / "fine.xdmf", 3).replace(tmp_path / "coarse.xdmf")
-    assert read_mesh(path).mesh.topology.index_map(2).size_global == 18
+def test_a_tag_that_dolfinx_cannot_hold_is_refused(tmp_path):
+    listing = shuffled_square()
+    listing.elements = [(kind, group + 2**32, nodes) for kind, group, nodes in listing.elements]
+    (tmp_path / "m.msh").write_bytes(msh_bytes(listing, "2.2 ASCII"))
+    with pytest.raises(ProblemError, match="tag beyond"):
+        read_mesh(tmp_path / "m.msh")
 
 
-def test_compressed_hdf5_with_flat_tags_as_meshio_writes_it(tmp_path):
-    path = write_xdmf(tmp_path / "m.xdmf", 3)
-    compress = """if True:
-        import h5py
-        with h5py.File("m.h5") as plain, h5py.File("packed.h5", "w") as packed:
-            packed["tags"] = range(18)
-            for name in ("/Mesh/mesh/geometry", "/Mesh/mesh/topology"):
-                packed.create_dataset(name, data=plain[name][()], compression="gzip")"""
-    subprocess.run([sys.executable, "-c", compress], cwd=tmp_path, check=True)
-    expected = read_mesh(path).mesh.geometry.x.copy()
-    item = '<DataItem DataType="Int" Dimensions="18" Format="HDF">m.h5:/tags</DataItem>'
-    tagged = path.read_text().replace(
-        "</Grid>", f'<Attribute Center="Cell">{item}</Attribute></Grid>'
-    )
-    path.write_text(tagged.replace("m.h5", "packed.h5"))
-    data = read_mesh(path)
-    np.testing.assert_array_equal(data.mesh.geometry.x, expected)
-    np.testing.assert_array_equal(data.cell_tags.values, data.mesh.topology.original_cell_index)
-
-
-def write_xdmf(path, cells):
-    with io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
-        file.write_mesh(dmesh.create_unit_square(MPI.COMM_SELF, cells, cells))
-    return path
+@pytest.mark.parametrize("name", ["m.msh", "m.xdmf"])
+def test_a_file_past_the_limit_is_not_read(tmp_path, name):
+    (tmp_path / name).touch()
+    os.truncate(tmp_path / name, 2**40)
+    with pytest.raises(ProblemError, match="the limit is 8 GB"):
+        read_mesh(tmp_path / name)
