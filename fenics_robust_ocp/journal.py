@@ -5,6 +5,9 @@ from dolfinx import fem
 
 from .discretization.system import System
 from .io.checkpoint import Checkpoint
+from .io.fingerprint import fingerprint
+from .io.old_fingerprint import old_fingerprint
+from .io.safe_files import StrPath
 from .parallel import Array, anywhere
 from .progress import Progress, report
 
@@ -21,13 +24,18 @@ class Journal:
         self._checkpoint: Checkpoint | None = None
         self.earlier: list[float] = []
 
-    def resume(self, checkpoint: Checkpoint, start: Array | None) -> Array | None:
-        """Write to the checkpoint from now on. Returns its control, if any, or ``start``."""
-        self._checkpoint, controls = checkpoint, self._system.controls
+    def resume(
+        self, path: StrPath, mean_operator: Array, beta: float, gamma: float
+    ) -> Array | None:
+        """Write to a checkpoint from now on. Returns its control, if the file exists."""
+        system, controls = self._system, self._system.controls
+        marks = fingerprint(system, beta, gamma)
+        old_marks = old_fingerprint(system, mean_operator, beta, gamma)
+        self._checkpoint = checkpoint = Checkpoint(path, marks, system.ranks.world, old_marks)
         self._control = fem.Function(controls.space)
         history = checkpoint.read(self._control)
         if history is None:
-            return start
+            return None
         self.earlier = history[:-1]
         report(self._system.ranks.world, "Resuming after iteration %d.", len(self.earlier))
         return self._control.x.array[controls.dofs]

@@ -6,11 +6,14 @@ Matplotlib is imported only to draw, and pyplot never, so the user's backend is 
 from __future__ import annotations
 
 import io
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import tessellation
+from .errors import ProblemError
+from .io import safe_files
 from .io.cell_values import Part
 from .io.storage import gather_functions
 from .parallel import Array, together
@@ -46,8 +49,32 @@ def draw(result: Result) -> Figure | None:
 
 def png(figure: Figure) -> bytes:
     """A figure as the content of a PNG file."""
+    return _rendered(figure, "png")
+
+
+def picture_of(result: Result) -> bytes | None:
+    """The PNG picture of a result on rank 0, and None on the others. Collective."""
+    figure = draw(result)
+    with together(result.comm):
+        return None if figure is None else png(figure)
+
+
+def write(figure: Figure, path: Path) -> None:
+    """Replace a file, whole or not at all, by a picture in the format of its suffix."""
+    if not path.suffix:  # as Matplotlib does
+        path = Path(f"{str(path).rstrip('.')}.{figure.canvas.get_default_filetype()}")
+    with safe_files.writing("picture", path):
+        try:
+            content = _rendered(figure, path.suffix[1:].lower())
+        except (RuntimeError, ValueError) as error:
+            raise ProblemError(f"Cannot write the picture '{path}': {error}") from error
+        safe_files.clear_drafts(path.parent)
+        safe_files.replace(path, content)
+
+
+def _rendered(figure: Figure, form: str) -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi="figure")
+    figure.savefig(content, format=form, dpi="figure")
     return content.getvalue()
 
 

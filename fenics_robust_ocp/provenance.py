@@ -1,4 +1,4 @@
-"""What produced a result, and what tells one problem from another."""
+"""What produced a result."""
 
 import functools
 import platform
@@ -15,7 +15,6 @@ import ufl
 
 from ._version import __version__
 from .discretization.system import System
-from .parallel import Array, total
 from .risk import is_mean
 
 
@@ -50,35 +49,3 @@ def _describe_bound(bound: Any) -> Any:
     if bound is None or np.isscalar(bound):
         return None if bound is None or np.isinf(bound) else float(bound)  # type: ignore[arg-type]
     return "varies"
-
-
-def fingerprint(system: System, mean_operator: Array, beta: float, gamma: float) -> dict[str, Any]:
-    """Numbers that change with the problem, and not with the partition. Collective."""
-    comm, problem = system.ranks.space, system.problem
-
-    def size(values: Array) -> float:
-        return float(total(comm, np.square(values[np.isfinite(values)]).sum()))
-
-    first = system.load(np.unique([0, system.count - 1]))
-    return {
-        "beta": beta,
-        "gamma": gamma,
-        "samples": system.count,
-        "weights": float(np.sqrt(np.arange(1, system.count + 1)) @ system.weights),
-        "state unknowns": system.states.total,
-        "control unknowns": system.controls.total,
-        "operator": size(system.operator.matrix(mean_operator).local.data),
-        "control operator": size(system.coupling.matrix(first.coupling[0]).local.data),
-        "source": size(first.source),
-        "loss": size(system.loss.hessian.local.data),
-        "target": size(system.loss.slope),
-        "cost": size(system.cost.hessian.local.data),
-        "cost's reference": size(system.cost.slope),
-        "risk": repr(problem.risk),
-        "sparsity": problem.sparsity,
-        **{
-            f"{side} bound, {part}": size(function(bound))
-            for side, bound in (("lower", system.lower), ("upper", system.upper))
-            for part, function in (("size", abs), ("sign", np.signbit), ("extent", np.isfinite))
-        },
-    }

@@ -51,12 +51,7 @@ class Solution(Result):
 
     def save(self, folder: str | os.PathLike[str], *, picture: bool = False) -> None:
         """Write a folder for `load` and ParaView, with solution.png if asked. Collective."""
-        png = None
-        if picture:
-            figure = pictures.draw(self)
-            with together(self.comm):
-                png = None if figure is None else pictures.png(figure)
-        storage.save_result(self, folder, png)
+        storage.save_result(self, folder, pictures.picture_of(self) if picture else None)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the solution, and write the picture if a path is given. Collective.
@@ -67,11 +62,7 @@ class Solution(Result):
         figure = pictures.draw(self)
         with together(self.comm):
             if figure is not None and path is not None:
-                try:
-                    Path(path).parent.mkdir(parents=True, exist_ok=True)
-                    figure.savefig(path, dpi=110)
-                except (OSError, ValueError) as error:
-                    raise ProblemError(f"Cannot write the picture {path}: {error}") from error
+                pictures.write(figure, Path(path))
         return figure
 
     def __repr__(self) -> str:

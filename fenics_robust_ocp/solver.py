@@ -21,7 +21,7 @@ from .backends.single import solve_sample
 from .discretization.system import System
 from .errors import ConvergenceError, ProblemError
 from .evaluation import Evaluation
-from .io.checkpoint import Checkpoint
+from .io.checkpoint import reserved
 from .journal import Journal
 from .kkt import theory
 from .kkt.methods import memory_needed, solve_kkt
@@ -141,15 +141,15 @@ class Solver:
             steps = _chebyshev_steps(chebyshev_steps)
             start = None if initial is None else self.to_vector(initial)
         self._last = self._linearised = None
-        with self._working():
+        with self._working(), reserved(checkpoint, problem.comm):
             with self._setting_up():
                 self._make_room(method, steps)
                 moments = self._setup.run(Samples.moments)
             began = time.perf_counter()
             journal = Journal(system, self._progress)
             if checkpoint is not None:
-                marks = provenance.fingerprint(system, moments.operator, beta, gamma)
-                start = journal.resume(Checkpoint(checkpoint, marks, problem.comm), start)
+                resumed = journal.resume(checkpoint, moments.operator, beta, gamma)
+                start = start if resumed is None else resumed
             task = Task(beta, gamma, rtol, max_it, start, self._outer_options, journal.record)
             outcome = self._setup.run(partial(self._run, method, steps, task))
             outcome.history[:0] = journal.earlier

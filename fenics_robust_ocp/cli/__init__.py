@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from ..errors import ConvergenceError, ProblemError
 from ..functions import evaluate, solve
-from ..io.storage import check_destination
+from ..io.storage import check_destination, save_result
 from ..parallel import abort_if_alone
+from ..plot import picture_of
 from . import console, summary
 from .arguments import Answer, parse
 from .case import build_case
@@ -69,7 +70,8 @@ def _run(flags: Namespace) -> str:
     solution.timings["total"] += building
     if flags.out is not None:
         solution.parameters["flags"] = summary.plain_flags(flags)
-        solution.save(flags.out, picture=True)
+        # The folder was checked before the solve. What has come since must not cost the result.
+        save_result(solution, flags.out, picture_of(solution), crowded=True)
     validation = None if fresh is None else evaluate(problem, solution, fresh, **options)
     if flags.json:
         return json.dumps(summary.as_object(solution, validation, flags), allow_nan=False)

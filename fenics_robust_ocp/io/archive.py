@@ -1,22 +1,23 @@
-"""What results and checkpoints share: JSON with arrays in one file, written whole or not at all."""
+"""What results and checkpoints share: JSON with arrays, in one file."""
 
 import io
 import json
+import math
 import os
-import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from ..errors import ProblemError
 from ..parallel import Array
 
-StrPath = str | os.PathLike[str]
+MOST_JSON_BYTES = 2**28
+_MOST_COMPRESSION = 100
 
 # What NumPy, zipfile, json and Basix raise on content that is not what it should be.
 DAMAGE = (
@@ -24,6 +25,7 @@ DAMAGE = (
     AttributeError,
     EOFError,
     LookupError,
+    MemoryError,
     OSError,
     RuntimeError,
     TypeError,
@@ -58,15 +60,32 @@ def pack(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
 
 def unpack(path: Path, *, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Array]]:
     """Read what `pack` made. Zip's checksums reveal damage, as one of the `DAMAGE` errors."""
-    with zipfile.ZipFile(path) as archive:
+    with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        members = ["header.npy"] if header_only else archive.namelist()
+        size = sum(archive.getinfo(member).file_size for member in members)
+        if size > _MOST_COMPRESSION * os.fstat(file.fileno()).st_size + 2**20:
+            raise ValueError(f"it would unpack to over {_MOST_COMPRESSION} times its size")
+        if archive.getinfo("header.npy").file_size > MOST_JSON_BYTES:
+            raise ValueError(f"its header has over {MOST_JSON_BYTES >> 20} MB")
+        if size > psutil.virtual_memory().total:
+            raise ProblemError(
+                f"'{path}' holds {size / 2**30:,.1f} GB, more than this machine's memory. Open it "
+                "on a larger machine."
+            )
+        arrays = {member.removesuffix(".npy"): _array(archive.read(member)) for member in members}
+    return dict(json.loads(arrays["header"].tobytes())), arrays
 
-        def read(member: str) -> Array:
-            # Reading to the end first has the checksum verified before NumPy trusts a shape.
-            return np.load(io.BytesIO(archive.read(member)), allow_pickle=False)
 
-        header = dict(json.loads(read("header.npy").tobytes()))
-        members = [] if header_only else archive.namelist()
-        return header, {member.removesuffix(".npy"): read(member) for member in members}
+def _array(content: bytes) -> Array:
+    """The array of an .npy file. NumPy makes room for any shape before it reads the numbers."""
+    file, npy = io.BytesIO(content), np.lib.format
+    read_header = {1: npy.read_array_header_1_0, 2: npy.read_array_header_2_0}
+    shape, _, dtype = read_header[npy.read_magic(file)[0]](file)
+    if dtype.kind not in "fiub":
+        raise ValueError("an array does not hold numbers")
+    if math.prod(max(length, 1) for length in shape) * dtype.itemsize > len(content):
+        raise ValueError("an array has fewer numbers than it announces")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def check_version(header: Mapping[str, Any], newest: int, path: Path) -> None:
@@ -77,52 +96,3 @@ def check_version(header: Mapping[str, Any], newest: int, path: Path) -> None:
             f"'{path}' has format version {version!r}, and this release knows versions up to "
             f"{newest}. If a newer release wrote it, upgrade fenics-robust-ocp."
         )
-
-
-def draft_of(path: Path) -> Path:
-    """Where a file is written before it takes its name."""
-    return path.with_name(f".robust-ocp-{path.name}.partial")
-
-
-def is_draft(name: str) -> bool:
-    """Whether a file name is one that `draft_of` gives."""
-    return name.startswith(".robust-ocp-") and name.endswith(".partial")
-
-
-def replace_files(folder: Path, contents: Mapping[str, bytes]) -> None:
-    """Write all the files to disk in full, and only then give them their names, in order."""
-    try:
-        for name, content in contents.items():
-            with open(draft_of(folder / name), "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        for name in contents:
-            os.replace(draft_of(folder / name), folder / name)
-    finally:
-        for name in contents:
-            with suppress(OSError):
-                draft_of(folder / name).unlink()
-
-
-def probe(folder: Path) -> None:
-    """Raise OSError unless files can be made in a folder that may not exist yet."""
-    for place in (folder, *folder.absolute().parents):
-        # Unlike `exists`, this passes on such errors as a name that is too long.
-        with suppress(FileNotFoundError):
-            place.lstat()
-            break
-    with tempfile.TemporaryFile(dir=place, prefix=".robust-ocp-", suffix=".partial") as file:
-        file.write(b"?")
-
-
-@contextmanager
-def writing(what: str, path: Path) -> Iterator[None]:
-    """Report a failure of the file system as a ProblemError."""
-    try:
-        yield
-    except OSError as error:
-        raise ProblemError(
-            f"Cannot write the {what} '{path}': {error.strerror or error}. "
-            "Choose a place that you may write to and that has free space."
-        ) from error

@@ -1,7 +1,8 @@
 """The file from which a killed solve goes on."""
 
-import math
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,36 @@ from dolfinx import fem, mesh
 
 from ..errors import ProblemError
 from ..parallel import Array, together
-from . import archive
+from . import archive, safe_files
 from .cell_values import positions
 from .element_codec import describe_element
+from .fingerprint import TOLERANCE, Mark
+from .safe_files import StrPath, writing
 from .snapshots import FunctionSnapshot, gather_rows, gather_values, in_first_copy, owned_cells
 
 FORMAT = "fenics-robust-ocp checkpoint"
-VERSION = 1
+VERSION = 2
 
-_RELATIVE_TOLERANCE = 1e-9
 _REMEDY = "Choose another path, or delete the file to start afresh."
+
+
+@contextmanager
+def reserved(path: StrPath | None, comm: MPI.Intracomm) -> Iterator[None]:
+    """Keep other runs off a checkpoint, if there is one. Collective."""
+    with ExitStack() as stack:
+        if path is not None:
+            with together(comm), writing("checkpoint", path):
+                if comm.rank == 0:
+                    folder = Path(os.path.realpath(path)).parent
+                    safe_files.probe(folder)
+                    folder.mkdir(parents=True, exist_ok=True)
+                    safe_files.clear_drafts(folder)
+                    if not stack.enter_context(safe_files.lock(Path(path), seconds=0)):
+                        raise ProblemError(
+                            f"The checkpoint '{path}' is in use by another run. Wait for that "
+                            "run to end, or choose another path."
+                        )
+        yield
 
 
 class Checkpoint:
@@ -35,6 +56,7 @@ class Checkpoint:
         path: The file. It need not exist, nor need its folder.
         fingerprint: Values that tell this problem from others. Floats match to 1e-9 relative.
         comm: The ranks that hold the control: one or more copies of its mesh.
+        old_fingerprint: What a file of format version 1 must hold instead.
 
     Raises:
         ProblemError: The path cannot be written, or holds anything but this problem's checkpoint.
@@ -42,19 +64,19 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: archive.StrPath,
-        fingerprint: Mapping[str, float | int | str],
+        path: StrPath,
+        fingerprint: Mapping[str, Any],
         comm: MPI.Intracomm,
+        old_fingerprint: Mapping[str, Any] | None = None,
     ) -> None:
-        self.path = Path(path)
-        self.fingerprint = dict(fingerprint)
-        self.comm = comm
+        self.path, self.comm = Path(path), comm
+        self._fingerprint, self._old_fingerprint = fingerprint, old_fingerprint or fingerprint
         self._space: fem.FunctionSpace | None = None
         self._layout: tuple[FunctionSnapshot, Array] | None = None
-        with together(comm), archive.writing("checkpoint", self.path):
+        with together(comm), writing("checkpoint", self.path):
             if comm.rank == 0:
-                archive.probe(self.path.parent)
-                self._open()
+                safe_files.probe(self.path.parent)
+                self._open(header_only=True)
 
     def read(self, control: fem.Function) -> list[float] | None:
         """Fill ``control``, ghosts included, and return the history; None if there is no file."""
@@ -100,8 +122,10 @@ class Checkpoint:
         if self._layout is not None:
             snapshot, landmarks = self._layout
             snapshot = replace(snapshot, values=gather_values(control))
-        with together(self.comm), archive.writing("checkpoint", self.path):
+        with together(self.comm), writing("checkpoint", self.path):
             if self.comm.rank == 0:
+                # Without locks, a run of another problem may have taken the path since.
+                self._open(header_only=True)
                 self._store(snapshot, landmarks, history)
 
     def _store(
@@ -110,7 +134,10 @@ class Checkpoint:
         header = {
             "format": FORMAT,
             "version": VERSION,
-            "fingerprint": self.fingerprint,
+            "fingerprint": {
+                key: mark.values if isinstance(mark, Mark) else mark
+                for key, mark in self._fingerprint.items()
+            },
             "element": describe_element(snapshot.element),
         }
         arrays = {
@@ -120,17 +147,18 @@ class Checkpoint:
             "orientations": snapshot.orientations,
             "landmarks": landmarks,
         }
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        archive.replace_files(self.path.parent, {self.path.name: archive.pack(header, arrays)})
+        safe_files.replace(self.path, archive.pack(header, arrays))
 
-    def _open(self) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    def _open(self, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Array]] | None:
         """The file's content if it is this problem's checkpoint, or None if there is no file."""
         if not self.path.exists():
             return None
         if not self.path.is_file():
             raise ProblemError(f"The checkpoint '{self.path}' is not a file. Give a file's path.")
         try:
-            header, arrays = archive.unpack(self.path)
+            header, arrays = archive.unpack(self.path, header_only=header_only)
+        except ProblemError:
+            raise
         except archive.DAMAGE as error:
             raise self._unreadable() from error
         if header.get("format") != FORMAT:
@@ -139,11 +167,11 @@ class Checkpoint:
         stored = header.get("fingerprint")
         if not isinstance(stored, dict):
             raise self._unreadable()
+        given = self._old_fingerprint if header["version"] == 1 else self._fingerprint
         differences = [
-            f"{key} is {stored.get(key, 'absent')} there and "
-            f"{self.fingerprint.get(key, 'absent')} here"
-            for key in {**self.fingerprint, **stored}
-            if not _same(stored.get(key), self.fingerprint.get(key))
+            _difference(key, stored.get(key, "absent"), given.get(key, "absent"))
+            for key in {**given, **stored}
+            if not _same(stored.get(key), given.get(key))
         ]
         if differences:
             raise self._mismatch("; ".join(differences))
@@ -169,10 +197,25 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def _same(stored: Any, given: Any) -> bool:
-    if isinstance(stored, float) and isinstance(given, float | np.floating):
-        both_nan = math.isnan(stored) and math.isnan(given)
-        return both_nan or math.isclose(stored, given, rel_tol=_RELATIVE_TOLERANCE)
-    return bool(stored == given)
+    if isinstance(given, float):
+        given = Mark(given, TOLERANCE * abs(given))
+    if not isinstance(given, Mark):
+        return bool(stored == given)
+    try:
+        values = np.array(stored, dtype=float)
+    except archive.DAMAGE:
+        return False
+    if stored is None or values.shape != np.shape(given.values):
+        return False
+    with np.errstate(invalid="ignore"):
+        close = abs(values - given.values) <= given.slack
+    return bool(close.all()) or np.array_equal(values, given.values, equal_nan=True)
+
+
+def _difference(key: str, stored: Any, given: Any) -> str:
+    if isinstance(given, Mark) or isinstance(stored, list):
+        return f"{key} differs"
+    return f"{key} is {stored} there and {given} here"
 
 
 def _landmarks(domain: mesh.Mesh) -> Array:

@@ -1,5 +1,6 @@
 """Finite elements as JSON values, and back."""
 
+import math
 from typing import Any
 
 import basix
@@ -9,6 +10,9 @@ import numpy as np
 from ..parallel import Array
 
 Element = Any  # Basix keeps the base class of its UFL elements private.
+
+_HIGHEST_DEGREE = {0: 0, 1: 200, 2: 50, 3: 20}  # by the cell's dimension
+_MOST_COMPONENTS = 1_000_000
 
 
 def scalar_part(element: Element) -> Element:
@@ -56,6 +60,7 @@ def describe_element(element: Element) -> dict[str, Any]:
 def build_element(description: dict[str, Any], dtype: Any) -> Element:
     """The element that `describe_element` described, for a mesh with coordinates of ``dtype``."""
     kind = description["kind"]
+    _check_size(description)
     if kind == "mixed":
         return basix.ufl.mixed_element([build_element(e, dtype) for e in description["parts"]])
     if kind == "blocked":
@@ -90,6 +95,19 @@ def build_element(description: dict[str, Any], dtype: Any) -> Element:
             dtype=dtype,
         )
     )
+
+
+def _check_size(description: dict[str, Any]) -> None:
+    """Basix would try to make any element, for hours or until the memory is full."""
+    if math.prod(map(int, description.get("shape", ()))) > _MOST_COMPONENTS:
+        raise ValueError(f"an element has over {_MOST_COMPONENTS:,} components")
+    if description["kind"] in ("standard", "custom"):
+        highest = _HIGHEST_DEGREE[len(basix.topology(basix.CellType[description["cell"]])) - 1]
+        if (
+            max(description.get(key, 0) for key in ("degree", "superdegree", "derivatives"))
+            > highest
+        ):
+            raise ValueError(f"an element's degree is over {highest}")
 
 
 def _describe_custom(element: Any) -> dict[str, Any]:

@@ -4,18 +4,18 @@ The manifest names the file of arrays, and every save gives that file a new name
 manifest switches from the whole earlier result to the whole new one in a single step.
 """
 
-import fcntl
 import json
 import os
 import re
 import secrets
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import ProblemError
-from . import archive
+from . import archive, safe_files
 from .checkpoint import is_checkpoint
 
 FORMAT = "fenics-robust-ocp result"
@@ -28,20 +28,25 @@ CONTROL_FIELD = "control.vtu"
 
 _VIEWS = (PICTURE, FIELDS, CONTROL_FIELD)
 _ARRAYS = re.compile(r"robust-ocp-[0-9a-f]{16}\.npz")
+_PICTURES = re.compile(r"\.(avif|eps|gif|jpe?g|pdf|pgf|png|ps|raw|rgba|svgz?|tiff?|webp)", re.I)
+_RENAMING_SECONDS = 10
 
 
-def claim(folder: Path) -> dict[str, Any]:
-    """Refuse a folder that we may not or cannot write; return its manifest, or an empty one."""
+def claim(folder: Path, *, crowded: bool = False) -> dict[str, Any]:
+    """Refuse a folder that we may not or cannot write; return its manifest, or an empty one.
+
+    A ``crowded`` folder may hold anything that a save would not replace.
+    """
     if folder.exists() and not folder.is_dir():
         raise ProblemError(f"'{folder}' is a file. Give a folder to save the result in.")
-    archive.probe(folder)
+    safe_files.probe(folder)
     if not folder.exists():
         return {}
+    paths = sorted(folder.iterdir())  # before the manifest, which another run may be adding
     manifest = _manifest(folder)
     if manifest is None:
-        for path in sorted(folder.iterdir()):
-            # A killed first save leaves files behind, and a run may keep its checkpoint here.
-            if not (_is_leftover(path.name) or is_checkpoint(path)):
+        for path in paths:
+            if path.name in (MANIFEST, *_VIEWS) or not (crowded or _is_from_a_run(path)):
                 raise ProblemError(
                     f"The folder '{folder}' holds other files (such as '{path.name}') and no "
                     "readable saved result, so it is left alone. Choose a new or empty folder."
@@ -55,22 +60,28 @@ def claim(folder: Path) -> dict[str, Any]:
 
 
 def write(
-    folder: Path, summary: Mapping[str, Any], arrays: bytes, views: Mapping[str, bytes]
+    folder: Path,
+    summary: Mapping[str, Any],
+    arrays: bytes,
+    views: Mapping[str, bytes],
+    *,
+    crowded: bool = False,
 ) -> None:
     """Replace the result in a folder, and keep all other files there."""
     name = f"robust-ocp-{secrets.token_hex(8)}.npz"
     manifest = {"format": FORMAT, "version": VERSION, "arrays": name, "views": list(views)}
     text = archive.to_json({**manifest, **summary}, indent=2) + "\n"
-    if not folder.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-    with _locked(folder, fcntl.LOCK_EX) as descriptor:
-        earlier = claim(folder)
-        archive.replace_files(folder, {name: arrays, MANIFEST: text.encode(), **views})
-        with suppress(OSError):
-            os.fsync(descriptor)  # The new names must outlive a power cut before the old files go.
+    claim(folder, crowded=crowded)
+    folder.mkdir(parents=True, exist_ok=True)
+    safe_files.clear_drafts(folder)
+    contents = {name: arrays, MANIFEST: text.encode(), **views}
+    with safe_files.drafts(folder, contents) as publish, _our_turn(folder):
+        earlier = claim(folder, crowded=True)
+        publish()
+        _flush_names(folder)
         outdated = [v for v in _VIEWS if v in (earlier.get("views") or ()) and v not in views]
         for path in folder.iterdir():
-            if path.name in outdated or (_is_leftover(path.name) and path.name != name):
+            if path.name in outdated or (_ARRAYS.fullmatch(path.name) and path.name != name):
                 with suppress(OSError):
                     path.unlink()
 
@@ -79,7 +90,7 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """The manifest, and the header and arrays of the file that it names."""
     if not folder.is_dir():
         raise ProblemError(f"There is no folder '{folder}'. Give the folder of a saved result.")
-    with _locked(folder, fcntl.LOCK_SH):
+    while True:
         manifest = _manifest(folder)
         if manifest is None:
             raise ProblemError(
@@ -89,30 +100,55 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
         archive.check_version(manifest, VERSION, folder)
         if not _ARRAYS.fullmatch(manifest["arrays"]):
             raise ValueError(f"{MANIFEST} names no file of arrays")
-        return manifest, *archive.unpack(folder / manifest["arrays"])
+        try:
+            return manifest, *archive.unpack(folder / manifest["arrays"])
+        except OSError:
+            # Another run may just have replaced the result, and then we read that.
+            if (_manifest(folder) or manifest).get("arrays") == manifest["arrays"]:
+                raise
 
 
 def _manifest(folder: Path) -> dict[str, Any] | None:
-    if not (folder / MANIFEST).is_file():
+    path = folder / MANIFEST
+    if not path.is_file() or path.stat().st_size > archive.MOST_JSON_BYTES:
         return None
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        manifest = json.loads(path.read_bytes())
     except (ValueError, RecursionError):
         return None
     return manifest if isinstance(manifest, dict) and manifest.get("format") == FORMAT else None
 
 
-def _is_leftover(name: str) -> bool:
-    return archive.is_draft(name) or _ARRAYS.fullmatch(name) is not None
+def _is_from_a_run(path: Path) -> bool:
+    """Whether a run may have put a file or folder there, or left it behind when it was killed."""
+    if path.is_dir() and not path.is_symlink():
+        with suppress(OSError):
+            paths = list(path.iterdir())
+            return _manifest(path) is not None or all(map(_is_from_a_run, paths))
+    return bool(
+        safe_files.is_temporary(path.name)
+        or _ARRAYS.fullmatch(path.name)
+        or _PICTURES.fullmatch(path.suffix)
+        or is_checkpoint(path)
+    )
 
 
 @contextmanager
-def _locked(folder: Path, mode: int) -> Iterator[int]:
-    """Keep two processes from clearing away each other's files."""
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        with suppress(OSError):  # Some cluster file systems have no locks.
-            fcntl.flock(descriptor, mode)
-        yield descriptor
-    finally:
-        os.close(descriptor)
+def _our_turn(folder: Path) -> Iterator[None]:
+    """Wait for the moment that another save takes to rename its files."""
+    while True:
+        with safe_files.lock(folder / MANIFEST, _RENAMING_SECONDS) as obtained:
+            if obtained:
+                yield
+                return
+        time.sleep(0.01)
+
+
+def _flush_names(folder: Path) -> None:
+    """The new names must outlive a power cut before the old files go."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -17,6 +17,7 @@ from ..result import Result
 from . import archive, result_folder
 from .element_codec import build_element, describe_element
 from .paraview import vtu
+from .safe_files import StrPath, writing
 from .snapshots import FunctionSnapshot, MeshSnapshot, Snapshot
 
 _FUNCTIONS = ("state_mean", "state_std", "control")
@@ -35,14 +36,16 @@ _SUMMARY: dict[str, Any] = {
 }
 
 
-def check_destination(folder: archive.StrPath, comm: MPI.Intracomm) -> None:
+def check_destination(folder: StrPath, comm: MPI.Intracomm) -> None:
     """Raise the ProblemError that `save_result` would, and change nothing. Collective."""
-    with together(comm), archive.writing("result to", Path(folder)):
+    with together(comm), writing("result to", folder):
         if comm.rank == 0:
             result_folder.claim(Path(folder))
 
 
-def save_result(result: Result, folder: archive.StrPath, picture: bytes | None = None) -> None:
+def save_result(
+    result: Result, folder: StrPath, picture: bytes | None = None, *, crowded: bool = False
+) -> None:
     """Write a result, with files for ParaView. Collective over ``result.comm``.
 
     An earlier result in the folder stays whole until the new one is on disk. Other files stay.
@@ -51,12 +54,13 @@ def save_result(result: Result, folder: archive.StrPath, picture: bytes | None =
         result: What to save.
         folder: A folder that is new, is empty or holds a saved result.
         picture: A PNG image to keep as ``solution.png``. Only rank 0's is used.
+        crowded: Whether the folder may hold any files that the result does not replace.
 
     Raises:
         ProblemError: The folder is not ours or cannot be written.
     """
     snapshot = gather_functions(result)
-    with together(result.comm), archive.writing("result to", Path(folder)):
+    with together(result.comm), writing("result to", folder):
         if snapshot is not None:
             header, arrays = _flatten(snapshot)
             arrays |= {"losses": np.asarray(result.losses), "weights": np.asarray(result.weights)}
@@ -64,10 +68,11 @@ def save_result(result: Result, folder: archive.StrPath, picture: bytes | None =
             if picture is not None:
                 views[result_folder.PICTURE] = picture
             summary = {name: getattr(result, name) for name in _SUMMARY}
-            result_folder.write(Path(folder), summary, archive.pack(header, arrays), views)
+            content = archive.pack(header, arrays)
+            result_folder.write(Path(folder), summary, content, views, crowded=crowded)
 
 
-def load_result(folder: archive.StrPath, comm: MPI.Intracomm | None = None) -> Result:
+def load_result(folder: StrPath, comm: MPI.Intracomm | None = None) -> Result:
     """Read a saved result.
 
     Args:
@@ -92,6 +97,8 @@ def load_result(folder: archive.StrPath, comm: MPI.Intracomm | None = None) -> R
                 raise ValueError(f"'{name}' has the wrong type")
         values["history"] = [float(entry) for entry in values["history"]]
         values |= {"losses": arrays["losses"], "weights": arrays["weights"]}
+        if values["losses"].ndim != 1 or values["losses"].shape != values["weights"].shape:
+            raise ValueError("the weights do not fit the losses")
     return Result(**values, **snapshot.restore(comm), comm=comm)
 
 

@@ -123,9 +123,9 @@ def test_other_files_and_bad_paths_are_refused(written):
 
 def test_a_newer_format_is_refused(written, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint_module, "VERSION", 2)
+        patch.setattr(checkpoint_module, "VERSION", 3)
         Checkpoint(written, FINGERPRINT, WORLD).write(plain_result(WORLD).control, [1.0])
-    with pytest.raises(ProblemError, match=r"version 2.*upgrade"):
+    with pytest.raises(ProblemError, match=r"version 3.*upgrade"):
         Checkpoint(written, FINGERPRINT, WORLD)
 
 

@@ -1,12 +1,14 @@
 """A save harms neither the earlier result nor anyone else's files; a bad folder is refused."""
 
 import errno
+import io
 import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -181,6 +183,26 @@ def change_array(folder, name, change):
     np.savez(arrays_file(folder), **arrays | {name: change(arrays[name])})
 
 
+def announce_many_losses(folder):
+    with zipfile.ZipFile(arrays_file(folder)) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    header = io.BytesIO()
+    shape = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    np.lib.format.write_array_header_1_0(header, shape)
+    with zipfile.ZipFile(arrays_file(folder), "w") as file:
+        for name, content in (members | {"losses.npy": header.getvalue()}).items():
+            file.writestr(name, content)
+
+
+def add_packed_zeros(folder):
+    _, arrays = archive.unpack(arrays_file(folder))
+    np.savez_compressed(arrays_file(folder), **arrays, zeros=np.zeros(10**6))
+
+
+def change_header(folder, old, new):
+    change_array(folder, "header", lambda a: np.frombuffer(a.tobytes().replace(old, new), "u1"))
+
+
 DAMAGES = {
     "no folder": (shutil.rmtree, "no folder"),
     "no manifest": (lambda f: (f / "result.json").unlink(), "no saved result"),
@@ -194,6 +216,12 @@ DAMAGES = {
     "bad node": (lambda f: change_array(f, "mesh0.cell_nodes", lambda a: a + 1), "out of range"),
     "few values": (lambda f: change_array(f, "control.values", lambda a: a[1:]), "out of range"),
     "objects": (lambda f: change_array(f, "losses", lambda a: a.astype(object)), "damaged"),
+    "few weights": (lambda f: change_array(f, "weights", lambda a: a[1:]), "do not fit"),
+    "absurd shape": (announce_many_losses, "fewer numbers than it announces"),
+    "zip bomb": (add_packed_zeros, "100 times its size"),
+    "absurd degree": (lambda f: change_header(f, b'"degree": 1', b'"degree": 999'), "over 50"),
+    "absurd element": (lambda f: change_header(f, b"[2]", b"[99999999999]"), "components"),
+    "huge manifest": (lambda f: os.truncate(f / "result.json", 2**40), "no saved result"),
 }
 
 

@@ -27,7 +27,9 @@ CONVERT = """
 import glob, meshio
 for name in glob.glob("*.msh"):
     for form in ("XML", "HDF", "Binary"):
-        meshio.write(f"{name}.{form}.xdmf", meshio.read(name, "gmsh"), data_format=form)
+        packing = "gzip" if name.endswith("2False1.msh") else None  # slow to undo in a wheel
+        mesh = meshio.read(name, "gmsh")
+        meshio.write(f"{name}.{form}.xdmf", mesh, data_format=form, compression=packing)
 """
 
 
