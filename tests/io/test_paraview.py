@@ -9,8 +9,9 @@ from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem
 
 from fenics_robust_ocp.io.paraview import vtu
-from fenics_robust_ocp.io.storage import save_result
-from made_up_results import SELF, WORLD, box, interpolated, plain_result, shared_path
+from fenics_robust_ocp.io.storage import load_result, save_result
+from fenics_robust_ocp.plot import draw
+from made_up_results import SELF, WORLD, box, interpolated, plain_result, result_of, shared_path
 
 
 def arrays_in(content):
@@ -33,6 +34,33 @@ def test_a_saved_result_has_each_field_once_at_shared_points(tmp_path):
     assert arrays["types"].tolist() == [[5] * 18]
     for name, values in {"control": x - 2 * y, "state_mean": x * y, "state_std": 1 + y}.items():
         np.testing.assert_allclose(arrays[name][0], values, atol=1e-14)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("mixed", [False, True], ids=["flux", "flux and head"])
+def test_the_deviation_may_have_another_space_than_the_mean(tmp_path, mixed):
+    domain, folder = box(WORLD), shared_path(tmp_path)
+
+    def field(flux, formula):
+        kind = mixed_element([flux, element("DG", "triangle", 0)]) if mixed else flux
+        function = fem.Function(fem.functionspace(domain, kind))
+        (function.sub(0) if mixed else function).interpolate(formula)
+        return function
+
+    mean = field(element("RT", "triangle", 1), lambda x: (x[0], x[1] - 1))
+    std = field(element("DG", "triangle", 1, shape=(2,)), lambda x: (3 * x[1], 4 * x[1]))
+    save_result(result_of(mean, mean, std), folder)
+    loaded, suffix = load_result(folder, WORLD), "_0" * mixed
+    assert loaded.state_std.ufl_element() == std.ufl_element()
+    figure = draw(loaded)
+    arrays = arrays_in((folder / "solution.vtu").read_bytes())
+    x, y, z = arrays["Points"]
+    np.testing.assert_allclose(arrays[f"state_mean{suffix}"], [x, y - 1, z], atol=1e-14)
+    np.testing.assert_allclose(arrays[f"state_std{suffix}"], [3 * y, 4 * y, z], atol=1e-14)
+    if figure is not None:
+        (axes,) = (axes for axes in figure.axes if axes.get_title().startswith("Standard"))
+        shown = axes.collections[0].get_array()
+        assert (shown.min(), shown.max()) == pytest.approx((0, 5), abs=1e-12)
 
 
 def test_mixed_spaces_are_split_and_keep_their_degree():
