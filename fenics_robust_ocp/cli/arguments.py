@@ -15,7 +15,8 @@ _ONE_DASH = re.compile(r"-[A-Za-z][\w-]+(=.*)?")
 _FOR_PETSC = re.compile(r"(\w+_)?(ksp|pc|mat)_\w+|log_view")
 
 _OF_FIELDS = ("field", "sigma2", "corr_len_sq", "kl_terms", "gauss", "samples", "seed", "validate")
-_OF_FILES = ("weights", "name", "per", "grid", "extent", "layer", "decimal")
+_MARGINS = ("header", "index", "footer")
+_OF_FILES = ("weights", "name", "per", "grid", "extent", "layer", "decimal", *_MARGINS)
 
 
 class Answer(Exception):
@@ -109,6 +110,8 @@ def _check_files(flags: argparse.Namespace) -> None:
         _refuse(flags, ["cells"], "cannot go with --mesh. Choose one of them")
     if not flags.kappa:
         _refuse(flags, _OF_FILES, "describes the files of --kappa, which is missing")
+    if not flags.weights:
+        _refuse(flags, [f"weights_{name}" for name in _MARGINS], "needs --weights")
     if flags.grid:
         _refuse(flags, ["per"], "cannot go with --grid. Choose one of them")
     else:

@@ -82,10 +82,19 @@ def _read_ensemble(flags: Namespace, domain: Any) -> tuple[fem.Function, Ensembl
         extent=flags.extent and list(zip(flags.extent[::2], flags.extent[1::2])),
         layer=flags.layer,
         decimal=flags.decimal,
+        header=flags.header,
+        index=flags.index,
+        footer=flags.footer,
     )
     weights = samples.weights
     if flags.weights:
-        weights = read_weights(flags.weights, decimal=flags.decimal)
+        weights = read_weights(
+            flags.weights,
+            decimal=flags.decimal,
+            header=flags.weights_header,
+            index=flags.weights_index,
+            footer=flags.weights_footer,
+        )
         if len(weights) != len(samples):
             raise ProblemError(
                 f"{flags.weights}: found {len(weights)} weights for {len(samples)} samples. "

@@ -51,6 +51,9 @@ DEFAULTS: dict[str, Any] = {
     "max_it": 200,
 }
 
+# True and False too, as messages spell the library's arguments.
+_ANSWERS = {"yes": True, "true": True, "no": False, "false": False, "sort": "sort"}
+
 
 def _kind(
     read: Callable[[str], Any], allows: Callable[[Any], bool], wanted: str
@@ -77,6 +80,11 @@ _bound = _kind(float, lambda value: not math.isnan(value), "a number, inf or -in
 _level = _kind(float, lambda value: 0 <= value < 1, "a level from 0 to below 1, such as 0.95")
 _tolerance = _kind(float, lambda value: 0 < value < 1, "a number between 0 and 1")
 _size = _kind(parse_bytes, bool, "a size such as 500M or 2G")
+_labels = _kind(
+    lambda text: _ANSWERS.get(text.lower()),
+    lambda value: value is not None,
+    "yes, no or sort",
+)
 _path = _kind(str, bool, "a path")
 
 
@@ -127,17 +135,26 @@ def _add_files(add: Callable[..., None]) -> None:
         "--kappa",
         _path,
         "FILE",
-        ".npy, .npz, CSV, text or GRDECL: one row per sample, and one column per node or per "
-        "cell in the mesh file's order; or a folder or several files, of one sample each",
+        ".npy, .npz, CSV or text: one row per sample, and one column per node or per cell in the "
+        "mesh file's order; or a folder or several files; or GRDECL, GSLIB or ESRI ASCII grids",
         nargs="+",
     )
     add("--weights", _path, "FILE", "one per sample (default: stored with the samples, or equal)")
-    add("--name", str, "NAME", "the .npz array or GRDECL keyword, if there are several")
+    add(
+        "--name",
+        str,
+        "NAME",
+        "the .npz array, GRDECL keyword or GSLIB variable, if there are several",
+    )
     add("--per", ("node", "cell"), None, "what the values belong to, if their count fits both")
     add("--grid", _whole(1), "N", "the values lie on a grid of NX NY [NZ] cells", nargs="+")
     add("--extent", _finite, "X", "its X0 X1 Y0 Y1 [Z0 Z1] (default: the mesh's)", nargs="+")
     add("--layer", _whole(0), "K", "the layer of a 3D grid, from 0, that lies over a 2D mesh")
     add("--decimal", (".", ","), "MARK", "'.' or ',', if a text file does not show which")
+    for prefix, table in (("--", "--kappa"), ("--weights-", "--weights")):
+        add(f"{prefix}header", _labels, "yes|no|sort", f"whether {table} has a row of names")
+        add(f"{prefix}index", _labels, "yes|no|sort", "whether it has a column of labels")
+        add(f"{prefix}footer", _whole(0), "N", "its last rows to leave out, such as totals")
 
 
 def _add_objective(add: Callable[..., None]) -> None:

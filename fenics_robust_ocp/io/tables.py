@@ -1,26 +1,24 @@
-"""Tables of numbers in CSV and plain text. What could be read in two ways is refused."""
+"""Tables of numbers in CSV and plain text: from lines to cells, and from cells to numbers."""
 
 import csv
 import re
 from array import array
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..parallel import Array
+from .contents import Contents, require_room
 from .file_errors import quoted
+from .table_margins import MARGIN_HINT, SPREADSHEET_ERROR, Judge, Margins, is_title
 from .text import FORTRAN_EXPONENTS, to_number
 
 Line = tuple[int, str]
 
 # A spreadsheet's errors start with # too, and a row that has one must not vanish.
-_SPREADSHEET_ERROR = r"#(?:N/A|NV|NA\b|[A-Z/0]++[!?]|#++(?=[,;\t]))"
-_COMMENT = re.compile(rf"(?!{_SPREADSHEET_ERROR})[#%]")
-# A cell that is meant as a value, even if a faulty one.
-_MEANT_AS_VALUE = re.compile(
-    rf"[-+(<>=']?[.,]?\d|{_SPREADSHEET_ERROR}|(?i:[-+]?(?:nan?|n/a|inf|infinity|null|none)|[-?*])$"
-)
+_COMMENT = re.compile(rf"\s*+(?!{SPREADSHEET_ERROR})[#%]")
+_WORD = re.compile(r'"[^"]*+"|\S+')
 _NOT_IN_NUMBERS = re.compile(r"[^0-9eE.+\- ]")
 _COMMA_PAIR = re.compile(r"[+-]?\d++(?:,\d++)?(?:[eEdD][+-]?\d++)?")
 _COMMA_IS_DECIMAL = re.compile(r",0\d|,\d++[eEdD]|-0,")
@@ -32,60 +30,88 @@ _PROVEN_DECIMAL = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    """The numbers of a text file.
-
-    Attributes:
-        values: Rows by columns; or flat, if the last line is shorter than the others.
-        first_line: The line of the first row.
-        spaced: Whether white space parts the numbers, so that lines may wrap one long list.
-    """
-
-    values: Array
-    first_line: int
-    spaced: bool
-
-
-def parse_table(text: str, decimal: str | None = None, may_wrap: bool = False) -> Table:
-    """Read the numbers under any title and header.
+def parse_table(
+    text: str,
+    decimal: str | None = None,
+    may_wrap: bool = False,
+    margins: Margins | None = None,
+    fits: Callable[[tuple[int, int], bool], bool] | None = None,
+) -> Contents:
+    """Read the numbers of a table, without its title, header, row labels and footer.
 
     Args:
         text: The whole file.
         decimal: The decimal mark, "." or ","; by default the file must show which.
         may_wrap: Whether the last line of a table parted by white space may be short.
+        margins: What the user says about the header, the row labels and the footer.
+        fits: Whether an array of some shape, parted by white space or not, would be of use. By
+            default, any number of whole rows is.
     """
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t\f,;"') and not _COMMENT.match(line.lstrip())
-    ]
-    if not lines:
-        raise ProblemError("it holds no numbers. Check that it is the file you meant.")
+    margins = margins or Margins()
+    lines, passed_over = _lines(text, margins.footer or 0)
     # The last line with a digit shows the table's form, as no title stands there.
     typical = next((line for line in reversed(lines) if re.search(r"\d", line[1])), lines[-1])
     delimiter = _delimiter(lines, typical[1], decimal)
-    header, rows = _split_heading(lines, delimiter, _cells(typical, delimiter))
-    labels = _label_columns(header, rows, delimiter)
-    decimal = decimal or _decimal_mark(rows, delimiter, labels)
+    spaced, last = delimiter in (None, "\t"), _cells(typical, delimiter)
+    indent = _indent(lines, delimiter, last)
+    width = len(last) - indent
 
-    values, width = array("d"), 0
-    spaced = delimiter in (None, "\t")
-    for line in rows:
+    def split(line: Line) -> list[str]:
         cells = _cells(line, delimiter)
-        if delimiter and len(cells) < len(header) == line[1].count(delimiter) + 1:
-            cells.append("")  # a column that has a name is not just a trailing delimiter
-        numbers = _numbers(line[0], cells, labels, decimal)
-        width = width or len(numbers)
-        wrapped = may_wrap and spaced and line is rows[-1] and len(numbers) < width
-        if len(numbers) != width and not wrapped:
-            raise ProblemError(
-                f"line {line[0]} has {len(numbers)} values, but line {rows[0][0]} has {width}. "
-                "Fill every cell, and start lines that are not data with #."
-            )
-        values.extend(numbers)
-    flat = np.frombuffer(values)
-    return Table(flat if len(flat) % width else flat.reshape(-1, width), rows[0][0], spaced)
+        return cells if any(cells[:indent]) else cells[indent:]
+
+    start = next((k for k, line in enumerate(lines) if not is_title(split(line), width)), None)
+    if start is None:
+        raise ProblemError(
+            f"no line is a row of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Part the "
+            "numbers with commas, semicolons, tabs or spaces. A line that starts with # or % is a "
+            "comment, so put such labels in quotes."
+        )
+    titles, rows = lines[:start], lines[start:]
+    judge = Judge(margins, lambda *shape: fits(shape, spaced) if fits else shape[1] == width)
+    header = split(titles[-1]) if titles else []
+    if spaced and len(header) == width - 1 and titles and titles[-1][1].startswith('"'):
+        header.insert(0, "")  # R's write.table leaves out the corner
+    labels = [(split(row) or [""])[0] for row in rows]
+    if len(header) != width and judge.is_header(rows[0][0], split(rows[0]), last, labels):
+        header, titles, rows, labels = split(rows[0]), [], rows[1:], labels[1:]
+    labelled = judge.has_index(header if len(header) == width else [], labels, width)
+    if labelled and titles and titles[-1][0] == rows[0][0] - 1 and len(header) < width:
+        padded = delimiter is not None and titles[-1][1].count(delimiter) >= width - 1
+        if padded or len(header) < max(2, width - 1):
+            judge.check_title(titles[-1][0], header, labels[0], padded)
+    for line in passed_over:
+        if _COMMENT.match(line[1]):
+            if labelled or line[0] > rows[0][0]:
+                judge.check_comment(line[0], split(line), width - labelled)
+        elif line[1].strip() and rows[0][0] - (len(header) == width) <= line[0] < rows[-1][0]:
+            judge.warnings.append(f"line {line[0]} has only empty cells, and is left out.")
+
+    skip = indent + labelled
+    decimal = decimal or _decimal_mark(rows, delimiter, skip)
+    table = _values(rows, delimiter, skip, decimal, indent + len(header), may_wrap and spaced)
+    if table.ndim == 2:
+        table = judge.checked(
+            table,
+            lambda row: (rows[row][0], _cells(rows[row], delimiter)[skip:]),
+            header[labelled:] if len(header) == width else [],
+            labels if labelled else [],
+        )
+    return Contents(table, rows[0][0], spaced, warnings=tuple(judge.warnings))
+
+
+def _lines(text: str, footer: int) -> tuple[list[Line], list[Line]]:
+    """The numbered lines above the footer, and apart from them the comments and blank lines."""
+    require_room(len(text) + 400 * text.count("\n"))
+    lines, passed_over = list[Line](), list[Line]()
+    for line in enumerate(text.split("\n"), start=1):
+        # pandas writes a gap in a single column as "".
+        blank = not line[1].strip(' \t\f,;"') and line[1] != '""'
+        (passed_over if blank or _COMMENT.match(line[1]) else lines).append(line)
+    if len(lines) <= footer:
+        raise ProblemError("it holds no numbers, but in comments or the footer. Check the file.")
+    require_room(80 * max(len(line[1]) for line in lines))
+    return lines[: len(lines) - footer], passed_over
 
 
 def _delimiter(lines: list[Line], typical: str, decimal: str | None) -> str | None:
@@ -114,7 +140,7 @@ def _refuse_pairs(pairs: list[Line]) -> None:
 def _cells(line: Line, delimiter: str | None) -> list[str]:
     number, text = line
     if delimiter is None:
-        return [cell.strip('"') for cell in text.split()] if '"' in text else text.split()
+        return [cell.strip('"') for cell in _WORD.findall(text)] if '"' in text else text.split()
     try:
         cells = (
             next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -129,62 +155,13 @@ def _cells(line: Line, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _split_heading(
-    lines: list[Line], delimiter: str | None, typical: list[str]
-) -> tuple[list[str], list[Line]]:
-    """The last line of the title and header, and the lines under it."""
-    header: list[str] = []
-    for start, line in enumerate(lines):
-        cells = _cells(line, delimiter)
-        may_number = len(header) != len(typical) and line is not lines[-1]
-        if may_number and _counts_up(cells):
-            # pandas and spreadsheets number the columns, but a small sample may count up too.
-            if all(cell.isdigit() for cell in typical) or (cells[0] == "1" and len(cells) < 10):
-                raise ProblemError(
-                    f"line {line[0]} counts up, so it could be a header or a sample. Start it "
-                    "with # if it is a header, or write its numbers with decimal points."
-                )
-        elif not _is_heading(cells, len(typical), may_number):
-            return header, lines[start:]
-        header = cells
-    raise ProblemError(
-        f"no line is a row of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Part the "
-        "numbers with commas, semicolons, tabs or spaces."
-    )
-
-
-def _label_columns(header: list[str], rows: list[Line], delimiter: str | None) -> int:
-    """How many leading columns are empty throughout, or name the rows."""
-    last = _cells(rows[-1], delimiter)
-    empty = next((column for column, cell in enumerate(last) if cell), 0)
-    if empty and any(any(_cells(row, delimiter)[:empty]) for row in rows):
-        empty = 0
-    unnamed = len(header) == len(last) and not header[empty]  # as pandas writes its index
-    named = len(last) > empty + 1 and not any(
-        _MEANT_AS_VALUE.match(cell) or not cell
-        for row in rows
-        for cell in _cells(row, delimiter)[empty : empty + 1]
-    )
-    return empty + (len(last) > empty + 1 and (unnamed or named))
-
-
-def _is_heading(cells: list[str], width: int, may_number: bool) -> bool:
-    """Whether a line above the first row is a title or a header, and not a row with a fault."""
-    filled = [cell for cell in cells if cell]
-    values = sum(bool(_MEANT_AS_VALUE.match(cell)) for cell in filled)
-    if not values:
-        return True
-    if _MEANT_AS_VALUE.match(filled[0]) and cells[0]:
-        return False
-    numbered = may_number and _counts_up(cells[1:])
-    return numbered or (len(cells) != width and 2 * values <= len(filled))
-
-
-def _counts_up(cells: list[str]) -> bool:
-    """Whether cells number the columns from 0 or 1."""
-    return len(cells) > 1 and any(
-        all(cell == str(number) for number, cell in enumerate(cells, first)) for first in (0, 1)
-    )
+def _indent(lines: list[Line], delimiter: str | None, typical: list[str]) -> int:
+    """How many empty columns stand to the left of the table."""
+    empty = next((column for column, cell in enumerate(typical) if cell), 0)
+    rows = (_cells(line, delimiter) for line in lines)
+    if empty and any(any(cells[:empty]) for cells in rows if len(cells) == len(typical)):
+        return 0
+    return empty
 
 
 def _decimal_mark(rows: list[Line], delimiter: str | None, labels: int) -> str:
@@ -207,6 +184,29 @@ def _decimal_mark(rows: list[Line], delimiter: str | None, labels: int) -> str:
     )
 
 
+def _values(
+    rows: list[Line], delimiter: str | None, labels: int, decimal: str, named: int, may_wrap: bool
+) -> Array:
+    """Rows by columns; or flat, if the last line is shorter than the others."""
+    values, width = array("d"), 0
+    for line in rows:
+        cells = _cells(line, delimiter)
+        if delimiter and len(cells) < named == line[1].count(delimiter) + 1:
+            cells.append("")  # a column that has a name is not just a trailing delimiter
+        numbers = _numbers(line[0], cells, labels, decimal)
+        if not width:
+            width = len(numbers)
+            require_room(32 * width * len(rows), width * len(rows))
+        if len(numbers) != width and not (may_wrap and line is rows[-1] and len(numbers) < width):
+            raise ProblemError(
+                f"line {line[0]} has {len(numbers)} values, but line {rows[0][0]} has {width}. "
+                f"Fill every cell. {MARGIN_HINT}"
+            )
+        values.extend(numbers)
+    flat = np.frombuffer(values)
+    return flat if len(flat) % width else flat.reshape(-1, width)
+
+
 def _numbers(line: int, cells: list[str], labels: int, decimal: str) -> list[float]:
     # Swapping the marks turns a stray point among decimal commas into a fault.
     marks = FORTRAN_EXPONENTS | ({ord(","): ".", ord("."): ","} if decimal == "," else {})
@@ -225,10 +225,8 @@ def _numbers(line: int, cells: list[str], labels: int, decimal: str) -> list[flo
         if to_number(cell.translate(marks)) is None
     )
     column, cell = next(faults, (labels + 1, ""))
-    if not cell:
-        raise ProblemError(f"line {line}, column {column} is empty. Give every cell a value.")
+    fault = f": {quoted(cell)} is not a finite number with {decimal!r} as its decimal mark"
     raise ProblemError(
-        f"line {line}, column {column}: {quoted(cell)} is not a finite number with {decimal!r} as "
-        "its decimal mark. Give every cell a plain number, without units or separators of "
-        "thousands, and start lines that are not data with #."
+        f"line {line}, column {column}{fault if cell else ' is empty'}. Give every cell a plain "
+        f"number, without units or separators of thousands. {MARGIN_HINT}"
     )

@@ -4,7 +4,7 @@ import glob
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -12,19 +12,23 @@ from pathlib import Path
 from tokenize import TokenError
 
 import numpy as np
-import psutil
 
 from ..errors import ProblemError
 from ..parallel import Array
+from .contents import Contents, require_room
 from .file_errors import reading
 from .grdecl import looks_like_grdecl, parse_grdecl
+from .gslib import looks_like_gslib, parse_gslib
+from .rasters import looks_like_raster, parse_raster
+from .table_margins import Margins
 from .tables import parse_table
-from .text import decode
+from .text import read_text
 
 Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
 
 WEIGHTS = "weights"
 _CLUTTER = re.compile(r"[.~]|(?:thumbs\.db|desktop\.ini)$|readme\b", re.IGNORECASE)
+_NOTHING_HELD = Contents(np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -34,24 +38,20 @@ class ValueFile:
     Attributes:
         path: The file.
         shape: The shape of its array.
-        values: The array; None for a ``.npy`` file, which is mapped only while it is read, since a
-            process may keep only about a thousand files open.
-        line: Where the numbers start, if the file is text.
-        spaced: Whether its lines may wrap one long list.
+        contents: What is held of it; nothing of a ``.npy`` file, which is mapped only while it is
+            read, since a process may keep only about a thousand files open.
         has_weights: Whether it is an archive with an array called "weights".
     """
 
     path: Path
     shape: tuple[int, ...]
-    values: Array | None = None
-    line: int | None = None
-    spaced: bool = False
+    contents: Contents = _NOTHING_HELD
     has_weights: bool = False
 
     def array(self) -> Array:
         """The numbers, in memory or mapped."""
-        if self.values is not None:
-            return self.values
+        if self.contents is not _NOTHING_HELD:
+            return self.contents.values
         mapped = _map(self.path)
         if mapped.shape != self.shape:
             raise ProblemError("it has changed since it was opened. Read the samples again.")
@@ -96,35 +96,61 @@ def _natural_key(path: Path) -> tuple[list[str | int], str]:
 
 
 def open_values(
-    path: Path, name: str | None, decimal: str | None, limit: int, may_wrap: bool = False
+    path: Path,
+    name: str | None,
+    decimal: str | None,
+    margins: Margins,
+    fits: Callable[[tuple[int, int], bool], bool],
+    limit: int,
+    may_wrap: bool = False,
 ) -> ValueFile:
-    """Open a file by its content. ``limit`` bounds what GRDECL's repeat counts may add up to."""
+    """Open a file by its content. The arguments are those of the parsers."""
     if decimal not in (None, ".", ","):
         raise ProblemError(f'`decimal` must be "." or ",", not {decimal!r}.')
-    with reading(path):
+    if not isinstance(name, str | None):
+        raise ProblemError(f"`name` must be text, not {name!r}.")
+
+    def refuse_unused(has_names: bool, is_table: bool = False) -> None:
+        if name is not None and not has_names:
+            raise ProblemError(
+                f"it has no named arrays, so {name!r} cannot be chosen. `name=` is for .npz, "
+                "GRDECL and GSLIB files; leave it out."
+            )
+        if (margins.header or margins.index or margins.footer) and not is_table:
+            raise ProblemError("it is not a table. Leave out `header=`, `index=` and `footer=`.")
+
+    with reading(path), _memory_failures():
         with path.open("rb") as file:
             magic = file.read(6)
         if magic.startswith(b"PK\x03\x04"):
+            refuse_unused(has_names=True)
             return _open_archive(path, name)
         if magic == b"\x93NUMPY":
-            opened = ValueFile(path.absolute(), _map(path).shape)
+            refuse_unused(has_names=False)
+            return ValueFile(path.absolute(), _map(path).shape)
+        text = read_text(path)
+        if looks_like_raster(text):
+            refuse_unused(has_names=False)
+            contents = parse_raster(text, decimal)
+        elif path.suffix.lower() == ".grdecl" or looks_like_grdecl(text):
+            refuse_unused(has_names=True)
+            contents = parse_grdecl(text, name, limit, path.parent)
+        elif looks_like_gslib(text):
+            refuse_unused(has_names=True)
+            contents = parse_gslib(text, name, decimal)
         else:
-            if path.stat().st_size > psutil.virtual_memory().available // 4:
-                raise ProblemError("it is too large to read as text. Save it as .npy.")
-            text = decode(path.read_bytes())
-            if path.suffix.lower() == ".grdecl" or looks_like_grdecl(text):
-                values, line = parse_grdecl(text, name, limit)
-                return ValueFile(path, values.shape, values, line)
-            table = parse_table(text, decimal, may_wrap)
-            opened = ValueFile(
-                path, table.values.shape, table.values, table.first_line, table.spaced
-            )
-        if name is not None:
-            raise ProblemError(
-                f"it has no named arrays, so {name!r} cannot be chosen. `name=` is for .npz and "
-                "GRDECL files; leave it out."
-            )
-        return opened
+            refuse_unused(has_names=False, is_table=True)
+            contents = parse_table(text, decimal, may_wrap, margins, fits)
+        return ValueFile(path, contents.values.shape, contents)
+
+
+@contextmanager
+def _memory_failures() -> Iterator[None]:
+    """For a limit that cannot be seen beforehand, such as ``ulimit -v``."""
+    try:
+        yield
+    except MemoryError:
+        raise ProblemError("it does not fit in memory. Save it as .npy, which is mapped.") from None
 
 
 @contextmanager
@@ -162,10 +188,7 @@ def _open_archive(path: Path, name: str | None) -> ValueFile:
         chosen = choices[0] if name is None and len(choices) == 1 else name
         if chosen not in members:
             raise ProblemError(f"choose one of its arrays with `name=`: {', '.join(members)}.")
-        if members[chosen].file_size > psutil.virtual_memory().available:
-            raise ProblemError(
-                f"{chosen} does not fit in memory. Save it as .npy, which is mapped."
-            )
+        require_room(members[chosen].file_size)
         with archive.open(members[chosen]) as member:
             values = _real(np.lib.format.read_array(member, allow_pickle=False))
-    return ValueFile(path, values.shape, values, has_weights=WEIGHTS in members)
+    return ValueFile(path, values.shape, Contents(values), has_weights=WEIGHTS in members)

@@ -51,6 +51,21 @@ def test_weights_come_with_the_samples_or_from_a_file(solved, refused, tmp_path)
     assert "4 weights for 5 samples" in refused(*words)
 
 
+def test_flags_settle_the_margins_of_each_table(solved, refused, tmp_path):
+    listing = shuffled_square(4)
+    (tmp_path / "m.msh").write_bytes(msh_bytes(listing))
+    kappas = kappas_at(listing.centroids)
+    rows = np.column_stack([[7, 9, 12, 20, 21, 0], [*kappas, kappas.sum(axis=0)]])
+    names = " ".join(map(str, range(100, 133)))
+    np.savetxt(tmp_path / "k.txt", rows, header=names, comments="")
+    (tmp_path / "w.csv").write_text(",w\n4,3\n0,1\n1,4\n2,2\n3,0.5\n")
+    words = ("--mesh", tmp_path / "m.msh", "--kappa", tmp_path / "k.txt", "--header", "yes")
+    assert "needs --weights" in refused(*words, "--weights-index", "sort")
+    words += ("--index", "yes", "--footer", 1, "--weights", tmp_path / "w.csv")
+    assert "out of order" in refused(*words)
+    assert solved(*words, "--weights-index", "sort")["objective"] == expected("cell", WEIGHTS)
+
+
 def test_a_layer_of_a_grid_listed_from_the_top(solved, tmp_path):
     layers = np.random.default_rng(0).uniform(0.1, 9, (3, 2, 4, 4))
     for index, sample in enumerate(layers):

@@ -11,6 +11,8 @@ from hypothesis.extra.numpy import arrays
 
 from fenics_robust_ocp.errors import ProblemError
 from fenics_robust_ocp.io.grdecl import looks_like_grdecl, parse_grdecl
+from fenics_robust_ocp.io.gslib import looks_like_gslib
+from fenics_robust_ocp.io.rasters import looks_like_raster
 from fenics_robust_ocp.io.tables import parse_table
 from fenics_robust_ocp.io.text import decode
 
@@ -148,6 +150,41 @@ def test_grdecl_needs_no_name_if_its_properties_agree():
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "SKIP\nPERMX\n9 9 /\nENDSKIP\nPERMX\n1 2 /",
+        "PERMX\n1 2 /\nskip100\nMULTIPLY\nPERMX 2 /\n/\nendskip",
+        "SKIP300\nPERMX\n1 2 /\nENDSKIP",
+        "PERMX\n1 2 /\nEND\nPERMX\n9 9 /",
+        "TITLE\nPERMX 2 of the north/south model\nPERMX in mD\n1.0, 2.0 / the rest is a remark",
+        "GRIDUNIT\nMETRES MAP /\nGDORIENT\nINC INC INC DOWN RIGHT /\nNEWTRAN\nPERMX 1 2 /",
+        "FAULTS\nF1 1 1 1 1 1 1 X /\n'F--/2' 1 1 1 1 1 1 Y /\n/\nPERMX\n1 2 /",
+        "PERMX\n1 2 /\nNNC\n1 1 1 2 1 1 0.5 /\n2 1 1 1 1 1 0.5 /\n/\nRPTGRID\nPERMX PORO /",
+        "EQUALS\n'PERMX' 9 /\n/\nINCLUDE\n'../grid/a.inc' /\n'PERMX   '\n1 2 /",
+        "BOX\n1 2 1 1 1 1 /\nPERMX\n1 2 /\nENDBOX\nCOPY\n'PERMX   ' 'PERMZ   ' /\n/",
+    ],
+)
+def test_grdecl_passes_over_what_leaves_the_property_alone(text):
+    assert looks_like_grdecl(text)
+    for name in (None, "PERMX"):
+        contents = parse_grdecl(text, name, 2)
+        assert (contents.values.tolist(), contents.warnings) == ([1, 2], ())
+
+
+def test_included_files_are_searched_for_changes(tmp_path):
+    text = "PERMX\n1 2 /\nINCLUDE\n  'more/edits.inc' /"
+    assert "more/edits.inc" in parse_grdecl(text, None, 2, tmp_path).warnings[0]
+    (tmp_path / "more").mkdir()
+    (tmp_path / "more/edits.inc").write_text("PORO\n2*0.2 /")
+    contents = parse_grdecl(text, None, 2, tmp_path)
+    assert (contents.values.tolist(), contents.warnings) == ([1, 2], ())
+    (tmp_path / "more/edits.inc").write_text("INCLUDE\nmore.inc /")
+    (tmp_path / "more.inc").write_text("INCLUDE\nmore.inc /\nADD\nPERMX 1 /\n/")
+    with pytest.raises(ProblemError, match=r"line 4: INCLUDE.*line 4 changes PERMX with ADD"):
+        parse_grdecl(text, None, 2, tmp_path)
+
+
+@pytest.mark.parametrize(
     ("text", "name", "message"),
     [
         ("PERMX\n999999999999*1 /", None, "line 2.*more than the 10 values"),
@@ -162,6 +199,12 @@ def test_grdecl_needs_no_name_if_its_properties_agree():
         ("PERMX\n1 /", "PERMY", "no values for PERMY.*PERMX"),
         ("PERMX\n1 /\nPERMX\n2 /", "PERMX", "line 3.*more than once"),
         ("PERMX\n1 /\nMULTIPLY\n'PERMX' 0.1 /\n/", "PERMX", "line 4 changes PERMX"),
+        ("PERMX\n1 /\nCOPY\n'PERMY   ' 'permx   ' /\n/", None, "changes PERMX with COPY"),
+        ("PERMX\n1 /\nCOPY\nPERMY\nPERMX /\n/", None, "line 4 changes PERMX"),
+        ("PERMX\n1 /\nEQUALS\n'A/--' 1 /\n' PERMX' 2 /\n/", None, "line 5 changes PERMX"),
+        ("PERMX\n1 2 /\nBOX\n1 1 1 1 1 1 /\nPERMX\n3 /", None, "more than once.*BOX"),
+        ("PERMX\n1 /\nCOPY\nPERMX PERMY /\n/", "PERMY", "no values for PERMY.*COPY"),
+        ("PERMX\nNaN NaN /\nPORO\n1 2 /", None, "line 2: 'NaN'"),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -170,11 +213,15 @@ def test_refused_grdecl(text, name, message):
         parse_grdecl(text, name, 10)
 
 
-@pytest.mark.parametrize("unit", ["1", "1 ", " ", "1,", '"', "#", "a\n", "1.5\n", "0*", "1,5;"])
+@pytest.mark.parametrize(
+    "unit", ["1", "1 ", " ", "1,", '"', "#", "a\n", "1.5\n", "0*", "1,5;", "\n", "#\n", "'"]
+)
 def test_time_is_linear_in_the_size(unit):
     text = unit * 50_000 + "x /"
     start = time.process_time()
-    looks_like_grdecl(text)
+    for looks_like in (looks_like_grdecl, looks_like_gslib, looks_like_raster):
+        looks_like(text)
+        looks_like(f"title\n1\nname\n{text}")
     with contextlib.suppress(ProblemError):
         parse_table(text)
     with contextlib.suppress(ProblemError):
