@@ -10,6 +10,7 @@ dependencies:
   - petsc=*=real*
   - mpich
   - matplotlib-base
+  - pip
   - psutil
   - threadpoolctl
   - tqdm
@@ -29,4 +30,3 @@ dependencies:
   - mpi4py=4.1
   - numpy=2.5
   - scipy=1.18
-  - pip

@@ -151,7 +151,7 @@ def test_the_checks_run_each_file_once_and_stop_at_a_failure(tmp_path, failing):
     assert (status == 0) == (failing is None) == out.endswith("ranks 2\nranks 3\nranks 4\n")
 
 
-# Stands in for `conda env create`. The environment that it makes is this interpreter's.
+# Stands in for `conda create`. The environment that it makes is this interpreter's.
 CONDA = f"""
 [ "$1" = --version ] && exit
 echo "$*" >>"$HOME/calls"
@@ -173,7 +173,9 @@ class BareMachine:
         self.home, self.programs = home, home / "bin"
         self.checkout = make_checkout(home / "a checkout")
         self.programs.mkdir()
-        needed = "bash sh cat chmod cksum cut dirname flock ln mkdir readlink rm sleep true"
+        needed = (
+            "bash sh cat chmod cksum cut dirname flock ln mkdir readlink rm sed sleep true xargs"
+        )
         for name in filter(shutil.which, needed.split()):
             (self.programs / name).symlink_to(shutil.which(name))
 
@@ -201,7 +203,9 @@ def test_without_a_dolfinx_any_conda_makes_the_environment(machine, name):
     status, out, err = machine.run("sh", "-c", "echo $ACTIVE $CC", **{name: str(program)})
     assert (status, out) == (0, "yes sh\n"), err
     (call,) = machine.calls()
-    assert call.endswith(f"--file {machine.checkout.resolve()}/environment.yml")
+    assert "--override-channels -c conda-forge" in call
+    assert {"fenics-dolfinx=0.11", "mpich", "python-gmsh"} < set(call.split())
+    assert not {"#", "nodefaults"} & set(call.split())
 
 
 def test_the_conda_environment_outlasts_a_move_and_keeps_the_users_compiler(machine):
