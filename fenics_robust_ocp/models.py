@@ -18,14 +18,15 @@ from .uncertainty import karhunen_loeve, rules
 from .uncertainty.ensemble import Ensemble
 from .uncertainty.fields import ExponentialField, LogNormalField
 
+MOST_CELLS = 4096
 _SQUARED_SHARE = 0.99
 
 
 def unit_square(cells: int = 32, comm: MPI.Intracomm = MPI.COMM_SELF) -> mesh.Mesh:
     """The paper's mesh: squares cut from bottom left to top right."""
     cells = checks.whole_number("The number of cells per side", cells, least=2)
-    if cells > 4096:
-        raise ProblemError(f"{cells} cells per side are too many; the limit is 4096.")
+    if cells > MOST_CELLS:
+        raise ProblemError(f"{cells} cells per side are too many; the limit is {MOST_CELLS}.")
     return mesh.create_unit_square(comm, cells, cells)
 
 

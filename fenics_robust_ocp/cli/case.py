@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from .. import models
+from .. import models, resources
 from ..errors import ProblemError
 from ..io.meshes import read_mesh
 from ..io.samples import FileSamples, read_coefficient, read_weights
@@ -20,15 +20,22 @@ from ..uncertainty.fields import BoundedField
 from ..uncertainty.inputs import RandomInput
 
 _VALUES_AT_A_TIME = 2**20
+# The least that each rank takes, whatever the solver and --max-memory.
+_BYTES_PER_NODE, _BYTES_PER_SAMPLE = 3000, 24
 
 
 def build_case(flags: Namespace) -> tuple[Problem, Ensemble | None]:
     """The problem, and the fresh samples of ``--validate``. Collective."""
-    fresh = None
+    fresh, memory = None, max(resources.default_memory(MPI.COMM_WORLD), flags.max_memory or 0)
     # Each rank reads the files for itself, and one node may see them where another does not.
     with together(MPI.COMM_WORLD):
         risk = None if flags.cvar is None else CVaR(flags.cvar)
-        domain = _read_domain(flags.mesh) if flags.mesh else models.unit_square(flags.cells)
+        domain = _read_domain(flags.mesh) if flags.mesh else None
+        nodes = (
+            (flags.cells + 1) ** 2 if domain is None else domain.topology.index_map(0).size_local
+        )
+        _require_room(flags, nodes, memory)
+        domain = models.unit_square(flags.cells) if domain is None else domain
         if flags.kappa:
             kappa, ensemble = _read_ensemble(flags, domain)
         else:
@@ -53,6 +60,18 @@ def build_case(flags: Namespace) -> tuple[Problem, Ensemble | None]:
         risk=risk,
     )
     return problem, fresh
+
+
+def _require_room(flags: Namespace, nodes: int, memory: int) -> None:
+    """Refuse now what the system would end, without a word, after minutes of set-up."""
+    samples = max(flags.samples or 0, flags.validate or 0)
+    needed = nodes * (_BYTES_PER_NODE + 8 * (flags.kl_terms or 0)) + samples * _BYTES_PER_SAMPLE
+    if needed > memory:
+        raise ProblemError(
+            f"This case, with {nodes:,} vertices, takes over {resources.show_bytes(needed)} of "
+            f"memory on each rank, and {resources.show_bytes(memory)} can be spared. Use a coarser "
+            "mesh, fewer samples or terms, or fewer ranks on each machine."
+        )
 
 
 def _read_domain(path: str) -> Any:

@@ -7,8 +7,11 @@ from typing import Any
 
 from ..errors import ProblemError
 from ..kkt.system import BACKENDS
+from ..models import MOST_CELLS
 from ..resources import parse_bytes
 from ..solver import METHODS
+from ..uncertainty.karhunen_loeve import MOST_TERMS
+from ..uncertainty.rules import MOST_GAUSS_POINTS, MOST_SAMPLES
 
 DESCRIPTION = """\
 Find the one control u that steers a diffusion with a random coefficient kappa best:
@@ -69,8 +72,15 @@ def _kind(
     return convert
 
 
-def _whole(least: int) -> Callable[[str], int]:
-    return _kind(int, lambda value: value >= least, f"a whole number, {least} or more")
+def _whole(least: int, most: float = math.inf) -> Callable[[str], int]:
+    read = _kind(int, lambda value: value >= least, f"a whole number, {least} or more")
+
+    def convert(text: str) -> int:
+        if (value := read(text)) > most:
+            raise ArgumentTypeError(f"{value:,} are too many; the limit is {most:,}")
+        return value
+
+    return convert
 
 
 _finite = _kind(float, math.isfinite, "a finite number")
@@ -115,7 +125,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def _add_mesh(add: Callable[..., None]) -> None:
-    add("--cells", _whole(2), "N", "cells along each side of the unit square")
+    add("--cells", _whole(2, MOST_CELLS), "N", "cells along each side of the unit square")
     add("--mesh", _path, "FILE", "a Gmsh or XDMF mesh, in place of the square")
 
 
@@ -123,11 +133,31 @@ def _add_fields(add: Callable[..., None]) -> None:
     add("--field", ("bounded", "lognormal"), None, "which of the paper's fields")
     add("--sigma2", _not_negative, "X", "its variance")
     add("--corr-len-sq", _positive, "X", "the log-normal field's squared correlation length")
-    add("--kl-terms", _whole(1), "K", "its Karhunen-Loeve terms (default: the paper's rule)")
-    add("--gauss", _whole(1), "N", "Gauss points per random variable (default: 5, if bounded)")
-    add("--samples", _whole(1), "N", "Monte Carlo samples instead (default: 10000, if lognormal)")
+    add(
+        "--kl-terms",
+        _whole(1, MOST_TERMS),
+        "K",
+        "its Karhunen-Loeve terms (default: the paper's rule)",
+    )
+    add(
+        "--gauss",
+        _whole(1, MOST_GAUSS_POINTS),
+        "N",
+        "Gauss points per random variable (default: 5, if bounded)",
+    )
+    add(
+        "--samples",
+        _whole(1, MOST_SAMPLES),
+        "N",
+        "Monte Carlo samples instead (default: 10000, if lognormal)",
+    )
     add("--seed", _whole(0), "S", "their seed")
-    add("--validate", _whole(2), "N", "try the control on N fresh samples, drawn with seed S + 1")
+    add(
+        "--validate",
+        _whole(2, MOST_SAMPLES),
+        "N",
+        "try the control on N fresh samples, drawn with seed S + 1",
+    )
 
 
 def _add_files(add: Callable[..., None]) -> None:
@@ -172,9 +202,9 @@ def _add_solver(add: Callable[..., None]) -> None:
     add("--method", METHODS, None, "auto is reduced, and the others are the paper's")
     add("--backend", BACKENDS, None, "what solves the PDEs: our kernels, or a PETSc KSP")
     add("--rtol", _tolerance, "X", "the control's relative error; the paper's methods' residual")
-    add("--max-it", _whole(1), "N", "the most iterations")
-    add("--chebyshev-steps", _whole(0), "K", "for lrc and opc (default: from the spectrum)")
-    add("--multigrid-cycles", _whole(1), "K", "V-cycles in the paper's preconditioners")
+    add("--max-it", _whole(1, 10**9), "N", "the most iterations")
+    add("--chebyshev-steps", _whole(0, 10_000), "K", "for lrc and opc (default: from the spectrum)")
+    add("--multigrid-cycles", _whole(1, 1000), "K", "V-cycles in the paper's preconditioners")
     add("--max-memory", _size, "SIZE", "per rank, such as 2G (default: a share of what is free)")
 
 

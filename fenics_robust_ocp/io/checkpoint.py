@@ -35,6 +35,7 @@ def reserved(path: StrPath | None, comm: MPI.Intracomm) -> Iterator[None]:
         if path is not None:
             with together(comm), writing("checkpoint", path):
                 if comm.rank == 0:
+                    _require_file(Path(path))
                     folder = Path(os.path.realpath(path)).parent
                     safe_files.probe(folder)
                     folder.mkdir(parents=True, exist_ok=True)
@@ -153,8 +154,7 @@ class Checkpoint:
         """The file's content if it is this problem's checkpoint, or None if there is no file."""
         if not self.path.exists():
             return None
-        if not self.path.is_file():
-            raise ProblemError(f"The checkpoint '{self.path}' is not a file. Give a file's path.")
+        _require_file(self.path)
         try:
             header, arrays = archive.unpack(self.path, header_only=header_only)
         except ProblemError:
@@ -194,6 +194,11 @@ def is_checkpoint(path: Path) -> bool:
         return path.is_file() and archive.unpack(path, header_only=True)[0]["format"] == FORMAT
     except archive.DAMAGE:
         return False
+
+
+def _require_file(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise ProblemError(f"The checkpoint '{path}' is not a file. Give a file's path.")
 
 
 def _same(stored: Any, given: Any) -> bool:

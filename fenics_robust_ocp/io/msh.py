@@ -16,7 +16,7 @@ from dolfinx.mesh import CellType
 from ..errors import ProblemError
 from ..parallel import Array
 from .mesh_arrays import ONE_CELL_TYPE, Block, Kind, MeshArrays, from_blocks, physical_groups
-from .mesh_text import content_of
+from .mesh_input import content_of
 from .msh_numbers import Numbers, Sections, damaged
 from .text import decode
 

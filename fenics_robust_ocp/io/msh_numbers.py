@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..errors import ProblemError
 from ..parallel import Array
-from .mesh_text import are_whole, numbers_in
+from .mesh_input import are_whole, numbers_in
+from .text import decode
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t]*\r?\n", re.MULTILINE)
 _SECTION = re.compile(rb"^\$(\w+)[ \t]*\r?\n", re.MULTILINE)
@@ -106,6 +108,9 @@ class Sections:
 
     def __init__(self, content: bytes) -> None:
         content = content.removeprefix(b"\xef\xbb\xbf")
+        if not _HEADER.search(content):  # An editor may have changed the encoding or the line ends.
+            with suppress(ProblemError):
+                content = decode(content).encode()
         header = _HEADER.search(content)
         if header is None:
             raise ProblemError(

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -24,7 +25,7 @@ from .mesh_arrays import (
     physical_groups,
     top_dimension,
 )
-from .mesh_text import are_whole, content_of
+from .mesh_input import are_whole, content_of
 from .text import decode
 from .xdmf_items import read_item
 
@@ -87,14 +88,17 @@ class _Document:
         path = re.sub(r"\*\[self::.*Geometry.*\]$", "Geometry", path)
         found = self.root.find("." + path.removeprefix("/Xdmf"))
         if found is None:
-            raise ValueError(f"nothing is at {path}")
+            raise LookupError(f"nothing is at {path}")
         return self.target(found)
 
     def geometry(self, grid: Element) -> Element | None:
         """A grid's own Geometry, the one that it refers to, or else the first."""
-        parts = [*grid.findall("Geometry"), *grid.findall("{*}include[@xpointer]")]
-        geometries = (part for part in map(self.target, parts) if part.tag == "Geometry")
-        return next(geometries, self.root.find(".//Geometry[DataItem]"))
+        for part in (*grid.findall("Geometry"), *grid.findall("{*}include[@xpointer]")):
+            # DOLFINx writes whichever reference it is given, and never follows it.
+            with suppress(LookupError):
+                if (found := self.target(part)).tag == "Geometry":
+                    return found
+        return self.root.find(".//Geometry[DataItem]")
 
     def items(self, part: Element) -> list[tuple[Array, bool | None]]:
         """The arrays of a Topology, a Geometry or an Attribute, as `read_item` gives them."""

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import ProblemError
 from ..parallel import Array
 from .hdf5 import read_dataset
-from .mesh_text import MOST_NUMBERS, numbers_in
+from .mesh_input import MOST_NUMBERS, numbers_in, require_memory
 
 _NUMPY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
@@ -64,5 +64,6 @@ def _read_raw(item: Element, path: Path, number_type: str, count: int) -> Array:
     spare = path.stat().st_size - (start := int(item.get("Seek", "0"))) - count * size
     if spare < 0 or (spare and item.get("Seek") is None) or size not in (1, 2, 4, 8):
         raise ValueError(f"{path.name} does not hold {count:,} numbers of {size} bytes")
+    require_memory(32 * count)
     dtype = f"{order}{_NUMPY_KINDS[number_type]}{size}"
     return np.fromfile(path, dtype, count, offset=start).astype(float)

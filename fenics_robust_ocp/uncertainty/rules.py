@@ -19,7 +19,7 @@ Rule = Callable[[Array], Array]
 
 MOST_SAMPLES = 100_000_000
 MOST_TENSOR_POINTS = 10_000_000
-_MOST_POINTS_PER_PARAMETER = 100
+MOST_GAUSS_POINTS = 100
 _MOST_SOBOL_ENTRIES = 250_000_000
 
 
@@ -107,11 +107,11 @@ def sobol(distributions: Sequence[Any], count: int, seed: int) -> Rule:
 def gauss(distributions: Sequence[Any], points: int) -> tuple[Rule, Array]:
     """A tensor Gauss rule and its weights. The last parameter varies fastest."""
     dimension = len(distributions)
-    if points > _MOST_POINTS_PER_PARAMETER or points**dimension > MOST_TENSOR_POINTS:
+    if points > MOST_GAUSS_POINTS or points**dimension > MOST_TENSOR_POINTS:
         raise ProblemError(
             f"A tensor rule with {points} points for each of {dimension} parameters is too large: "
             f"it has {points}^{dimension} samples, and the limits are {MOST_TENSOR_POINTS:,} "
-            f"samples and {_MOST_POINTS_PER_PARAMETER} points. Use fewer points or terms, or "
+            f"samples and {MOST_GAUSS_POINTS} points. Use fewer points or terms, or "
             "monte_carlo or sobol."
         )
     rules = [_gauss_1d(distribution, points) for distribution in distributions]

@@ -11,7 +11,7 @@ import pytest
 from dolfinx import fem
 
 import fenics_robust_ocp as rocp
-from fenics_robust_ocp import cli, models
+from fenics_robust_ocp import cli, models, resources
 from fenics_robust_ocp.cli.arguments import parse
 from plain_diffusion import Plain, sine, square
 
@@ -135,6 +135,13 @@ def test_petsc_options_choose_the_solver(solved):
         ("--source -inf", "--source: expected a finite"),
         ("--cells 2.5", "whole number"),
         ("--cells 100000", "too many"),
+        ("--cells 4096 --samples 100000001", "--samples: 100,000,001 are too many"),
+        ("--validate 10000000000", "the limit is 100,000,000"),
+        ("--gauss 101", "the limit is 100"),
+        ("--field lognormal --kl-terms 2001", "the limit is 2,000"),
+        ("--max-it 99999999999999999999", "--max-it: 99,"),
+        ("--method lrc --chebyshev-steps 10001", "the limit is 10,000"),
+        ("--method lrc --multigrid-cycles 1001", "the limit is 1,000"),
         ("--max-memory lots", "500M"),
         ("--cvar 95", "such as 0.95"),
         ("--bounds 1 -1", "lower bound first"),
@@ -169,6 +176,28 @@ def test_bad_input_gets_one_message(refused, words, message):
 @pytest.mark.mpi
 def test_no_convergence(refused):
     assert "not converged" in refused(*SMALL, "--beta", 1e-6, "--max-it", 1, status=1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "words", ["--cells 1000", "--samples 50000000", "--cells 300 --field lognormal --kl-terms 2000"]
+)
+def test_a_case_that_cannot_fit_is_refused_before_it_is_built(refused, words, monkeypatch):
+    monkeypatch.setattr(resources, "default_memory", lambda comm: 2**30)
+    monkeypatch.setattr(models, "unit_square", lambda cells: pytest.fail("it was built first"))
+    assert "and 1 GB can be spared" in refused(*words.split())
+
+
+def test_files_that_appear_in_out_during_the_solve_do_not_cost_the_result(
+    solved, tmp_path, monkeypatch
+):
+    def solve_beside_another_run(*arguments, **options):
+        (tmp_path / "other.log").write_text("theirs")
+        return rocp.solve(*arguments, **options)
+
+    monkeypatch.setattr(cli, "solve", solve_beside_another_run)
+    assert solved(*SMALL, "--out", tmp_path)["objective"] == rocp.load(tmp_path).objective
+    assert (tmp_path / "other.log").read_text() == "theirs"
 
 
 def test_a_bad_out_is_refused_before_the_solve(refused, tmp_path, monkeypatch):

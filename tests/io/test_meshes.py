@@ -3,10 +3,12 @@
 import contextlib
 import os
 import re
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 import pytest
 from dolfinx import fem, io
 from hypothesis import given, settings
@@ -177,6 +179,21 @@ def test_an_absurd_count_is_refused(tmp_path, form, section):
         after = re.sub(rb"\d+" if form < "4" else rb"(?<= )\d+", b"%d" % 10**15, after, count=1)
     (tmp_path / "m.msh").write_bytes(before + section + after)
     with pytest.raises(ProblemError, match="fewer numbers"):
+        read_mesh(tmp_path / "m.msh")
+
+
+@pytest.mark.parametrize(("line_end", "encoding"), [("\r", "ascii"), ("\r\n", "utf-16")])
+def test_a_file_saved_by_an_editor(tmp_path, line_end, encoding):
+    listing = shuffled_square()
+    text = msh_bytes(listing).decode().replace("\n", line_end)
+    (tmp_path / "m.msh").write_bytes(text.encode(encoding))
+    np.testing.assert_array_equal(read_msh(tmp_path / "m.msh").points, listing.points)
+
+
+def test_a_file_that_would_fill_the_memory_is_not_read(tmp_path, monkeypatch):
+    (tmp_path / "m.msh").write_bytes(msh_bytes(shuffled_square()))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2048))
+    with pytest.raises(ProblemError, match="2 kB are free"):
         read_mesh(tmp_path / "m.msh")
 
 

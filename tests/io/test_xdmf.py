@@ -132,6 +132,13 @@ def test_tags_go_to_the_mesh_that_they_refer_to(tmp_path, caplog):
     assert "Only the file's first mesh" in caplog.text
 
 
+def test_tags_that_refer_to_no_mesh_go_to_the_first(tmp_path):
+    reference = """<Geometry Reference="XML">/Xdmf/Domain/Grid[@Name='gone']/Geometry</Geometry>"""
+    side = grid("0 1", "9", "Polyline", reference)
+    data = read_mesh(written(tmp_path, grid("0 1 2 0 2 3", "1 2", "Triangle"), side))
+    assert tags_by_midpoint(data, data.facet_tags) == {(0.5, 0): 9}
+
+
 @pytest.mark.parametrize(
     ("grids", "message"),
     [

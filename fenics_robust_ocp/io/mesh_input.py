@@ -4,9 +4,11 @@ import re
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from ..errors import ProblemError
 from ..parallel import Array
+from ..resources import show_bytes
 
 MOST_BYTES = 8 * 2**30
 MOST_NUMBERS = 1_000_000_000
@@ -19,12 +21,24 @@ def content_of(path: Path) -> bytes:
     """All the bytes of a file."""
     if path.exists() and not (path.is_file() or path.is_fifo()):
         raise ProblemError("it is not a file. Name the mesh file itself.")
+    if path.is_file() and not path.stat().st_size:
+        raise ProblemError("it is empty. Copy or export the mesh again.")
     if (size := path.stat().st_size) > MOST_BYTES:
         raise ProblemError(
             f"it has {size / 2**30:,.1f} GB, and the limit is {MOST_BYTES // 2**30} GB. Use a "
             "coarser mesh, or XDMF with its numbers in HDF5."
         )
+    require_memory(5 * size)
     return path.read_bytes()
+
+
+def require_memory(size: int) -> None:
+    """Refuse what the system might grant at first, only to end the process when it is used."""
+    if size > (free := psutil.virtual_memory().available):
+        raise ProblemError(
+            f"reading it takes {show_bytes(size)} of memory, and {show_bytes(free)} are free. Use "
+            "a coarser mesh or a larger machine."
+        )
 
 
 def numbers_in(text: bytes) -> Array:
