@@ -11,7 +11,7 @@ from .text import list_of_numbers, to_number
 _HEADER_CHARACTERS = 4096
 _ENTRY = re.compile(
     r'^[ \t"]*+(n?cols|n?rows|[xy]ll(?:corner|center|centre)|cellsize|d[xy]|nodata(?:_value)?'
-    r'|north|south|east|west|null)[ \t":=,;]++([^\s";]*[^\s",;]).*',
+    r'|north|south|east|west|null|byteorder)[ \t":=,;]++([^\s";]*[^\s",;]).*',
     re.IGNORECASE | re.MULTILINE,
 )
 

@@ -6,7 +6,6 @@ Numbers may be either. The size that is expected settles most cases, and the use
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from decimal import Decimal
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ..checks import whole_number
 from ..errors import ProblemError
 from ..parallel import Array
 from .file_errors import quoted
-from .text import FORTRAN_EXPONENTS, to_number
+from .text import to_number
 
 MARGIN_HINT = (
     "`header=True` leaves out a first row of names, `index=True` a first column of labels, and "
@@ -120,13 +119,31 @@ class Judge:
             )
         return labelled
 
-    def check_title(self, line: int, cells: list[str], label: str, like_a_row: bool) -> None:
-        """A short line just above labelled rows may be one of them, with gaps."""
-        if cells and cells[0] and self.said.header is not False:
+    def check_title(
+        self, line: int, titles: list[list[str]], width: int, label: str | None, padded: bool
+    ) -> None:
+        """The last of the titles, which touches the rows, may be one of them with faulty cells.
+
+        ``label`` is that of the first row, and ``padded`` tells of a delimiter for every column.
+        """
+        *above, cells = titles
+        if not (cells and cells[0]) or self.said.header == (len(cells) == width):
+            return
+        under_header = any(len(title) == width for title in above)
+        has_value = bool(re.search(r"\d[.,]\d+$", cells[-1]))
+        grave, slight = False, has_value and under_header
+        if label is not None and len(cells) < width:
+            grave, slight = (
+                padded or _stem(cells[0]) == _stem(label),
+                len(cells) < max(2, width - 1),
+            )
+        elif label is not None and len(cells) == width:
+            grave, slight = slight, has_value or under_header
+        if grave or slight:
             self._doubt(
-                like_a_row or _stem(cells[0]) == _stem(label),
-                f"line {line} could be a title, or a row with gaps. Fill its cells, or pass "
-                "`header=False` if it is a title.",
+                grave,
+                f"line {line} could be a title, or a row with gaps or faults. Give its cells plain "
+                f"numbers, or pass `header={len(cells) == width}` if it is not a row.",
                 "It is left out.",
             )
 
@@ -277,9 +294,9 @@ def _counts(cells: list[str]) -> bool:
 
 def _summarises(row: Array, cells: list[str], others: Array, with_mean: bool) -> bool:
     """Whether a row is the sum or the mean of others, up to the digits that are written."""
-    written = [Decimal(c.replace(",", ".").translate(FORTRAN_EXPONENTS)) for c in cells[:100]]
-    digits = max(len(number.as_tuple().digits) for number in written)
-    place = min(int(number.as_tuple().exponent) for number in written)
+    parts = [re.split("[eEdD]", f"{cell.replace(',', '.')}e0") for cell in cells[:100]]
+    digits = max(len(part[0].replace(".", "").lstrip("+-0")) for part in parts)
+    place = min(float(part[1]) - len(part[0].partition(".")[2]) for part in parts)
     with np.errstate(all="ignore"):
         unit = np.maximum(np.float64(10) ** place, abs(row) * 10.0 ** max(1 - digits, -12))
         mean = others.mean(axis=0)

@@ -76,10 +76,10 @@ def parse_table(
     if len(header) != width and judge.is_header(rows[0][0], split(rows[0]), last, labels):
         header, titles, rows, labels = split(rows[0]), [], rows[1:], labels[1:]
     labelled = judge.has_index(header if len(header) == width else [], labels, width)
-    if labelled and titles and titles[-1][0] == rows[0][0] - 1 and len(header) < width:
+    if titles and titles[-1][0] == rows[0][0] - 1:
         padded = delimiter is not None and titles[-1][1].count(delimiter) >= width - 1
-        if padded or len(header) < max(2, width - 1):
-            judge.check_title(titles[-1][0], header, labels[0], padded)
+        label = labels[0] if labelled else None
+        judge.check_title(titles[-1][0], [*map(split, titles[:-1]), header], width, label, padded)
     for line in passed_over:
         if _COMMENT.match(line[1]):
             if labelled or line[0] > rows[0][0]:
@@ -102,7 +102,7 @@ def parse_table(
 
 def _lines(text: str, footer: int) -> tuple[list[Line], list[Line]]:
     """The numbered lines above the footer, and apart from them the comments and blank lines."""
-    require_room(len(text) + 400 * text.count("\n"))
+    require_room(len(text) + 250 * text.count("\n"))
     lines, passed_over = list[Line](), list[Line]()
     for line in enumerate(text.split("\n"), start=1):
         # pandas writes a gap in a single column as "".
@@ -159,7 +159,7 @@ def _indent(lines: list[Line], delimiter: str | None, typical: list[str]) -> int
     """How many empty columns stand to the left of the table."""
     empty = next((column for column, cell in enumerate(typical) if cell), 0)
     rows = (_cells(line, delimiter) for line in lines)
-    if empty and any(any(cells[:empty]) for cells in rows if len(cells) == len(typical)):
+    if empty and any(any(cells[:empty]) for cells in rows if not is_title(cells, len(typical))):
         return 0
     return empty
 

@@ -86,6 +86,7 @@ TWICE = [2 * k for k in K]
     ("content", "name", "factors"),
     [
         ("3 2 1\n1\nperm\n" + lines(K), None, [1]),
+        ("Saved by Excel,\n2,\na,\nb,\n" + lines(K, TWICE).replace(" ", ","), "b", [2]),
         ("\n1\nperm in mD\n" + lines(K), None, [1]),
         ("Run\n 1 3 2 1 105. 55. .5 10. 10. 1. 2\nvalue\n" + lines(K + TWICE), None, [1, 2]),
         ("grid (3x2x1)\n2\nk__real0\nk__real1\n" + lines(K, TWICE), None, [1, 2]),

@@ -170,6 +170,7 @@ def test_values_out_of_order_must_be_settled(samples, weights):
         ("0.25\n0.25\n0.5", [0.25, 0.25, 0.5]),
         ("1\n0.5\n0.25", [1, 0.5, 0.25]),
         ("P90,0.2\nP50,0.3\nP10,0.5", [0.2, 0.3, 0.5]),
+        ("run,w\n,0.2\n,0.8", [0.2, 0.8]),
         ("Weights,\n,\nlow,0.2\nhigh,0.8", [0.2, 0.8]),
     ],
 )
@@ -191,6 +192,7 @@ def test_plain_weights_read_in_silence(weights, caplog, text, expected):
         ("low,\nmid,0.5\nhigh,0.25", "line 1 could be a title, or a row with gaps"),
         ("w\n1\nNA\n0.5", "line 3"),
         ("0.5\n1\nlow\n0.5", "line 3"),
+        ("run,w\nlow,about 0.25\nmid,0.5", "line 2 could be a title"),
         ('w\n""\n0.5\n0.25', "line 2"),
         ("base,0.5\n#1,0.25\nwet,0.25", "line 2 looks like a row"),
     ],
@@ -207,6 +209,12 @@ def test_a_first_row_with_gaps_is_refused(samples, gaps, header):
     frame.iloc[0, gaps] = np.nan
     with pytest.raises(ProblemError, match=f"line {1 + header}"):
         samples(frame.to_csv(header=header))
+
+
+@pytest.mark.parametrize("text", ["run,w\nlow,unknown\nmid,0.5\nwet,2", "w\nabout 0.25\n0.5\n2"])
+def test_words_between_the_header_and_the_rows_are_pointed_out(weights, caplog, text):
+    assert weights(text) == [0.5, 2]
+    assert "line 2 could be a title" in caplog.text
 
 
 def test_an_empty_row_is_pointed_out(samples, caplog):
