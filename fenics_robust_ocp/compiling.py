@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,24 +42,34 @@ def _one_at_a_time(folder: Path, wanted: bool) -> Iterator[None]:
 
 def compile_form(form: ufl.Form) -> Any:
     """Return ``fem.form(form)``. Collective over the form's mesh."""
-    comm, folder = form.ufl_domains()[0].ufl_cargo().comm, _cache_folder()
+    return _compile_safely(functools.partial(fem.form, form), form.ufl_domains()[0])
+
+
+def compile_expression(expression: Any, points: Any) -> Any:
+    """Return ``fem.Expression(expression, points)``. Collective over the expression's mesh."""
+    make = functools.partial(fem.Expression, expression, points)
+    return _compile_safely(make, ufl.domain.extract_unique_domain(expression))
+
+
+def _compile_safely(make: Callable[..., Any], domain: ufl.Mesh) -> Any:
+    comm, folder = domain.ufl_cargo().comm, _cache_folder()
     # On a split mesh rank 0 compiles for the others. A lock held across that collective call
     # could leave it waiting for ranks that wait for the lock.
     with _one_at_a_time(folder, comm.size == 1):
         try:
-            return _compile(form, folder, comm)
+            return _compile(make, folder, comm)
         except ProblemError as error:
             if "timed out" not in str(error) and "cache load" not in str(error):
                 raise
     logger.warning(
         "The form cache %s holds an unfinished compile. Delete that folder to start faster.", folder
     )
-    return _compile(form, scratch_folder(), comm)
+    return _compile(make, scratch_folder(), comm)
 
 
-def _compile(form: ufl.Form, folder: Path, comm: Any) -> Any:
+def _compile(make: Callable[..., Any], folder: Path, comm: Any) -> Any:
     try:
-        return fem.form(form, jit_options={"cache_dir": folder})
+        return make(jit_options={"cache_dir": folder})
     except (TimeoutError, RuntimeError, ValueError) as error:
         # On a split mesh DOLFINx raises on every rank, but tells only the first one why.
         reason = comm.bcast(str(error)) if "JIT" in str(error) else str(error)

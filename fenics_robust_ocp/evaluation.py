@@ -1,6 +1,9 @@
 """How a given control does, on the problem's samples or on fresh ones."""
 
+import logging
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -9,6 +12,7 @@ from scipy import special
 from . import checks
 from .errors import ProblemError
 from .parallel import Array
+from .progress import report
 from .risk import CVaR
 
 
@@ -17,14 +21,14 @@ class Evaluation:
     """The objective and the losses of one control.
 
     Confidence intervals take the samples for independent draws that the control has not seen.
-    They are too wide for Sobol points, and mean nothing for a Gauss rule.
+    They are too wide for Sobol points, and mean nothing for a Gauss rule, which prints none.
 
     Attributes:
         objective: The value of the whole objective.
         losses: The loss of each sample.
         weights: The weight of each sample.
         state_mean: The weighted mean of the states.
-        state_std: Their weighted standard deviation.
+        state_std: The weighted standard deviation of their values at points.
     """
 
     objective: float
@@ -32,6 +36,7 @@ class Evaluation:
     weights: Array
     state_mean: fem.Function
     state_std: fem.Function
+    _drawn: bool = True
 
     @property
     def mean(self) -> float:
@@ -68,6 +73,9 @@ class Evaluation:
     def _interval(self, values: Array, confidence: float) -> tuple[float, float]:
         if checks.number("The confidence", confidence) >= 1:
             raise ProblemError(f"The confidence must lie between 0 and 1; got {confidence}.")
+        if not self._drawn:
+            message = "Gauss points are not random, so a confidence interval means nothing."
+            report(MPI.COMM_WORLD, message, level=logging.WARNING)
         freedom = 1 / (self.weights @ self.weights) - 1
         if freedom < 1e-6:
             return -np.inf, np.inf
@@ -80,14 +88,17 @@ class Evaluation:
         return f"<Evaluation: objective {self.objective:.9g} on {len(self.losses)} samples>"
 
     def __str__(self) -> str:
-        interval = "(95% interval {:.6g} to {:.6g})".format
         quantiles = ", ".join(
             f"{level:.0%} {self.quantile(level):.6g}" for level in (0.5, 0.95, 0.99)
         )
         rows = {
             "objective": f"{self.objective:.12g} on {len(self.losses):,} samples",
-            "mean loss": f"{self.mean:.6g} {interval(*self.mean_interval())}",
+            "mean loss": f"{self.mean:.6g}",
             "quantiles": quantiles,
-            "CVaR(0.95)": f"{self.cvar(0.95):.6g} {interval(*self.cvar_interval(0.95))}",
+            "CVaR(0.95)": f"{self.cvar(0.95):.6g}",
         }
+        if self._drawn:
+            interval = " (95% interval {:.6g} to {:.6g})".format
+            rows["mean loss"] += interval(*self.mean_interval())
+            rows["CVaR(0.95)"] += interval(*self.cvar_interval(0.95))
         return "\n".join(f"{name:<12} {text}" for name, text in rows.items())

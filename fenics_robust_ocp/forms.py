@@ -2,12 +2,13 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
@@ -50,19 +51,34 @@ def contains(things: Iterable[Any], thing: Any) -> bool:
 def degree(form: ufl.Form, variables: Iterable[Any]) -> float:
     """The polynomial degree of a form in some Functions and Constants; infinite if it has none."""
     variables = list(variables)
-    highest = 0.0
-    for integral in expand_derivatives(form).integrals():
-        degrees: dict[Any, float] = {}
-        for node in unique_post_traversal(integral.integrand()):
-            if node._ufl_is_terminal_:
-                degrees[node] = float(contains(variables, node))
-            else:
-                degrees[node] = _degree_of(node, [degrees[part] for part in node.ufl_operands])
-        highest = max(highest, degrees[integral.integrand()])
-    return highest
+
+    def of_node(node: Any, *operands: float) -> float:
+        return _degree_of(node, operands) if operands else float(contains(variables, node))
+
+    terms = expand_derivatives(form).integrals()
+    return max((_fold(of_node, term.integrand()) for term in terms), default=0.0)
 
 
-def _degree_of(node: Any, operands: list[float]) -> float:
+def _fold(rule: Callable[..., float], expression: Any) -> float:
+    values: dict[Any, float] = {}
+    for node in unique_post_traversal(expression):
+        values[node] = rule(node, *(values[part] for part in node.ufl_operands))
+    return values[expression]
+
+
+def _degree_in_space(node: Any, *operands: float) -> float:
+    """The true degree on a straight simplex, where UFL only estimates one."""
+    if isinstance(node, classes.FormArgument):
+        element = node.ufl_element()
+        return math.inf if element.has_custom_quadrature else element.embedded_superdegree
+    if isinstance(node, classes.GeometricQuantity) and not node.is_cellwise_constant():
+        return 1 if isinstance(node, classes.SpatialCoordinate) else math.inf
+    if isinstance(node, classes.Grad):
+        return max(operands[0] - 1, 0)
+    return _degree_of(node, operands) if operands else 0
+
+
+def _degree_of(node: Any, operands: Sequence[float]) -> float:
     if not any(operands) or isinstance(node, _LINEAR):
         return max(operands)
     if isinstance(node, classes.Product):
@@ -83,17 +99,12 @@ def derivative(form: ufl.Form, function: Any) -> ufl.Form:
     if form.empty() or not contains(form.coefficients(), function):
         return ufl.Form([])
     argument = ufl.Argument(function.function_space, len(form.arguments()))
-    return _without_zeros(expand_derivatives(ufl.derivative(form, function, argument)))
+    return _tidied(expand_derivatives(ufl.derivative(form, function, argument)))
 
 
 def hessian(form: ufl.Form, function: Any) -> ufl.Form:
     """The second derivative of a functional."""
     return derivative(derivative(form, function), function)
-
-
-def applied(form: ufl.Form, function: Any) -> ufl.Form:
-    """A bilinear form with a Function in place of its trial function."""
-    return ufl.replace(form, {form.arguments()[1]: function})
 
 
 def with_plain_squares(form: ufl.Form) -> ufl.Form:
@@ -119,13 +130,35 @@ def at_zero(form: ufl.Form, functions: Iterable[Any]) -> ufl.Form:
     if form.empty():
         return form
     zeros = {function: classes.Zero(function.ufl_shape) for function in functions}
-    return _without_zeros(ufl.replace(expand_derivatives(form), zeros))
+    return _tidied(ufl.replace(expand_derivatives(form), zeros))
 
 
-def _without_zeros(form: ufl.Form) -> ufl.Form:
-    return ufl.Form(
-        [term for term in form.integrals() if not isinstance(term.integrand(), classes.Zero)]
-    )
+def _tidied(form: ufl.Form) -> ufl.Form:
+    """Drop the terms that vanish, and lower each rule's degree as far as the rule stays exact."""
+    terms = [term for term in form.integrals() if not isinstance(term.integrand(), classes.Zero)]
+    regions = [(term.integral_type(), term.subdomain_id()) for term in terms]
+    for position, (term, region) in enumerate(zip(terms, regions, strict=True)):
+        metadata = term.metadata()
+        plain = metadata.get("quadrature_rule", "default") == "default"
+        if plain and term.ufl_domain().is_piecewise_linear_simplex_domain():
+            least = 2 * (regions.count(region) > 1)  # no single point beside other rules
+            exact = max(least, _fold(_degree_in_space, term.integrand()))
+            if exact < metadata.get("quadrature_degree", 0):
+                lower = {**metadata, "quadrature_degree": int(exact)}
+                terms[position] = term.reconstruct(metadata=lower)
+    return ufl.Form(terms)
+
+
+def with_sides(form: ufl.Form) -> ufl.Form:
+    """The form with a side for each Function on interior facets, which its derivatives need.
+
+    A continuous Function may go without one, and a test function may not.
+    """
+    terms = [term for term in form.integrals() if term.integral_type() != "interior_facet"]
+    for term in form.integrals_by_type("interior_facet"):
+        expanded = expand_derivatives(ufl.Form([term]))
+        terms += apply_restrictions(expanded, {term.ufl_domain(): "+"}).integrals()
+    return ufl.Form(terms)
 
 
 def differentiates(form: ufl.Form, function: Any) -> bool:
@@ -137,9 +170,9 @@ def differentiates(form: ufl.Form, function: Any) -> bool:
     )
 
 
-def over_domain_of(form: ufl.Form, integrand: Any) -> ufl.Form:
-    """Integrate an expression once over each region that the form integrates over."""
-    regions = {(term.integral_type(), term.subdomain_id()): term for term in form.integrals()}
+def over_regions(terms: Sequence[ufl.Integral], integrand: Any) -> ufl.Form:
+    """Integrate an expression once over each region that some integrals cover."""
+    regions = {(term.integral_type(), term.subdomain_id()): term for term in terms}
     return ufl.Form(
         [
             term.reconstruct(

@@ -12,6 +12,7 @@ from .kkt.spectra import extreme_eigenvalues
 from .problem import Problem
 from .solution import Solution
 from .solver import METHODS, Control, Solver, _chebyshev_steps
+from .traps import warn_if_not_fresh
 from .uncertainty.ensemble import Ensemble
 
 
@@ -64,10 +65,13 @@ def evaluate(
         problem: The problem.
         control: The control, or a solution that holds one.
         ensemble: Fresh samples of the same Functions and Constants; the problem's by default.
+            Samples that made the control flatter it, and get a warning.
         **options: As for `Solver`.
     """
     solver = Solver(problem if ensemble is None else problem._with_ensemble(ensemble), **options)
     vector = solver._read(control)
+    origin = control.parameters.get("ensemble") if isinstance(control, Solution) else None
+    warn_if_not_fresh(solver._system, vector, origin)
     solver._setup.keep_nothing()
     found = solver._with_samples(lambda samples: statistics(samples, vector))
     return solver._evaluation(vector, found, problem.beta, problem.gamma)

@@ -1,6 +1,7 @@
 """What the user asks, checked."""
 
 import copy
+import logging
 import math
 import numbers
 from collections.abc import Sequence
@@ -20,8 +21,12 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from . import checks, forms
 from .errors import ProblemError
 from .parallel import Array, Ranks, together
+from .progress import report
+from .quadrature import with_fixed_rules
 from .risk import Mean, Risk
+from .spaces import has_point_values, values_in
 from .uncertainty.ensemble import Ensemble, name_of
+from .views import as_part_of, is_view, sharing
 
 
 class Problem:
@@ -45,7 +50,7 @@ class Problem:
         control_bcs: Dirichlet conditions on the control.
         risk: `CVaR`, `Entropic` or `MeanVariance`; the weighted mean by default.
         bounds: ``(lower, upper)`` at the control's dofs: numbers, Functions or None.
-        sparsity: The weight of the control's L1 norm, lumped on the cost's domain.
+        sparsity: The weight of the control's L1 norm, lumped where each component lives.
         comm: All the ranks that work together; ``MPI.COMM_WORLD`` by default. The mesh's
             communicator splits space, and the copies of the mesh share out the samples.
     """
@@ -73,6 +78,7 @@ class Problem:
         if state.x.array.dtype != np.float64:
             raise ProblemError(f"The state holds {state.x.array.dtype} values. Use real float64.")
         _require(control, (fem.Function, fem.Constant), "control must be a Function or a Constant")
+        _require_own_values(state, control)
         self.comm = MPI.COMM_WORLD if comm is None else comm
         _require(self.comm, MPI.Intracomm, "comm must be an mpi4py communicator")
         mesh = state.function_space.mesh
@@ -109,7 +115,7 @@ class Problem:
         with together(self.comm):
             self._check_ensemble(ensemble)
             for target in self.ensemble.targets:
-                if not forms.contains(ensemble.targets, target):
+                if not sharing(ensemble.targets, target):
                     raise ProblemError(
                         f"The new ensemble has no samples of the random {name_of(target)}. Draw "
                         "it from the same fields and parameters as the problem's."
@@ -136,27 +142,50 @@ class Problem:
                 f"The {name} uses Functions or measures on different meshes. Put all on the "
                 "state's mesh; for a part of it, use a tagged measure such as dx(1)."
             )
-        for whole in (self.state, self.control):
-            parts = (part for part in form.coefficients() if part is not whole)
-            if any(np.may_share_memory(part.x.array, whole.x.array) for part in parts):
-                raise ProblemError(
-                    f"The {name} holds a view of the state or the control, such as y.sub(0) or "
-                    "y.split(), which UFL takes for another Function. Use ufl.split(y)."
-                )
         _require_neighbours(name, form, mesh)
-        form = forms.with_plain_squares(_with_shared_tags(name, form))
-        if control is not self.control:
-            form = ufl.replace(expand_derivatives(form), {control: self.control})
-        return form
+        form, faulty = with_fixed_rules(_with_shared_tags(name, form), [self.state, self.control])
+        if faulty:
+            message = (
+                "The %s has a quadrature rule of one point beside another rule in the same region. "
+                "Each integral is taken by its own rule here, but fem.form may mix them up, so "
+                "your own assembly may differ. Use degree 2 or more to avoid that."
+            )
+            report(self.comm, message, name, level=logging.WARNING)
+        form = forms.with_plain_squares(form)
+        if isinstance(control, fem.Constant):
+            form = _replaced(form, dict.fromkeys(sharing(form.constants(), control), self.control))
+        try:
+            form = forms.with_sides(form)
+        except ValueError as error:
+            raise ProblemError(
+                f"The {name} has a dS integral that DOLFINx cannot compile: {error} Choose a "
+                'side, as in v("+"), or use avg or jump.'
+            ) from None
+        return _replaced(form, self._own_symbols(name, form))
+
+    def _own_symbols(self, name: str, form: ufl.Form) -> dict[Any, Any]:
+        """The state's test function, the state and the control, for what stands for them."""
+        symbols, space = {}, self.state.function_space
+        for test in form.arguments():
+            if test.ufl_element() != space.ufl_element():
+                raise ProblemError("The residual's TestFunction must come from the state's space.")
+            if test.ufl_function_space() is not space:
+                symbols[test] = ufl.TestFunction(space)
+        for role, whole in (("state", self.state), ("control", self.control)):
+            for view in sharing(form.coefficients(), whole):
+                if view is not whole:
+                    symbols[view] = as_part_of(whole, view)
+                    if symbols[view] is None:
+                        raise ProblemError(
+                            f"The {name_of(view)} in the {name} shares its values with the {role}, "
+                            f"but lies in another space. Write that term with the {role} itself."
+                        )
+        return symbols
 
     def _check_forms(self) -> None:
         state, control, residual = self.state, self.control, self.residual
-        if state is control:
-            raise ProblemError("The state and the control must be two different Functions.")
         if control.function_space.mesh is not state.function_space.mesh:
             raise ProblemError("The state and the control are on different meshes. Use one mesh.")
-        if residual.arguments()[0].ufl_function_space().ufl_element() != state.ufl_element():
-            raise ProblemError("The residual's TestFunction must come from the state's space.")
         try:
             check_form_arity(
                 remove_complex_nodes(expand_derivatives(residual)), residual.arguments()
@@ -194,7 +223,7 @@ class Problem:
 
     def _check_dirichlet_values(self, control: Any) -> None:
         values = [bc.g for bc in (*self.bcs, *self.control_bcs)]
-        if any(forms.contains(values, own._cpp_object) for own in (self.state, control)):
+        if sharing(values, self.state, control):
             raise ProblemError(
                 "The state or the control is the value of a Dirichlet condition. To control "
                 "boundary values, impose them in the residual, by a Robin or Nitsche term."
@@ -210,15 +239,18 @@ class Problem:
         }
         used = [*forms.inputs_of(self.residual), *(bc.g for bc in self.bcs)]
         for target in ensemble.targets:
-            if forms.contains([self.state, self.control, control], target):
-                raise ProblemError("The state and the control cannot be in the ensemble.")
+            if sharing([self.state, self.control, control], target):
+                raise ProblemError(
+                    f"The state and the control cannot be in the ensemble, and the "
+                    f"{name_of(target)} is one of them or shares its values."
+                )
             for name, inputs in fixed.items():
-                if forms.contains(inputs, target) or forms.contains(inputs, target._cpp_object):
+                if sharing(inputs, target):
                     raise ProblemError(
                         f"The {name} must not be random, but the {name_of(target)} in it is. Only "
                         "the residual and the state's Dirichlet values may be."
                     )
-            if not forms.contains(used, target) and not forms.contains(used, target._cpp_object):
+            if not sharing(used, target):
                 raise ProblemError(
                     f"The problem never uses the random {name_of(target)}. Put that very object "
                     "in the residual or in a Dirichlet condition, or take it out of the ensemble."
@@ -227,6 +259,11 @@ class Problem:
     def _check_bounds(self) -> None:
         if not isinstance(self.bounds, tuple | list) or len(self.bounds) != 2:
             raise ProblemError("bounds must be a pair (lower, upper); use None for a free side.")
+        for bound in sharing(self.bounds, self.state, self.control):
+            raise ProblemError(
+                f"A bound, the {name_of(bound)}, shares its values with the state or the control. "
+                "Give it a Function of its own."
+            )
         lower, upper = self._bound_values()
         if np.isnan(lower).any() or np.isnan(upper).any():
             raise ProblemError("A bound is NaN. Use None or an infinity for a free side.")
@@ -236,7 +273,7 @@ class Problem:
                 "bounds=(lower, upper)."
             )
         limited = np.isfinite(lower).any() or np.isfinite(upper).any() or self.sparsity
-        if limited and not _has_point_values(self.control.ufl_element()):
+        if limited and not has_point_values(self.control.ufl_element()):
             raise ProblemError(
                 "Bounds and sparsity need a control whose dofs are point values, which those of "
                 f"{self.control.ufl_element()} are not. Use a Lagrange or DG element."
@@ -250,9 +287,8 @@ class Problem:
     def _at_dofs(self, bound: Any, default: float) -> Array:
         size, space = self.control.x.array.size, self.control.function_space
         if isinstance(bound, fem.Function):
-            other = bound.function_space
-            if other.mesh is space.mesh and other.ufl_element() == space.ufl_element():
-                return bound.x.array.copy()
+            if (values := values_in(space, bound)) is not None:
+                return values
         elif bound is None or isinstance(bound, numbers.Real):
             return np.full(size, default if bound is None else float(bound))
         else:
@@ -261,14 +297,31 @@ class Problem:
             if values.dtype.kind in "fiu" and values.size in (1, block):
                 return np.tile(values.ravel().astype(float), size // values.size)
         raise ProblemError(
-            "A bound must be None, a number, one number per component, or a Function in the "
-            "control's own space; interpolate it there first."
+            "A bound must be None, a number, one number per component, or a Function with the "
+            "control's element and mesh; interpolate it into the control's space first."
         )
 
 
 def _require(value: Any, kind: Any, message: str) -> None:
     if not isinstance(value, kind):
         raise ProblemError(f"{message}; got a {type(value).__name__}.")
+
+
+def _require_own_values(state: fem.Function, control: fem.Function | fem.Constant) -> None:
+    for role, whole in (("state", state), ("control", control)):
+        if isinstance(whole, fem.Function) and is_view(whole):
+            raise ProblemError(
+                f"The {role}, {name_of(whole)}, is a view of a part of another Function. Give it "
+                "a Function of its own, in W.sub(i).collapse()[0], or pass the whole."
+            )
+    if sharing([state], control):
+        raise ProblemError(
+            "The state and the control must be two different Functions, with values of their own."
+        )
+
+
+def _replaced(form: ufl.Form, symbols: dict[Any, Any]) -> ufl.Form:
+    return ufl.replace(expand_derivatives(form), symbols) if symbols else form
 
 
 def _require_real_build() -> None:
@@ -318,12 +371,3 @@ def _conditions(name: str, bcs: Any, function: fem.Function) -> tuple[fem.Dirich
                 f"mesh. Build it on the {role}'s own space, or on a subspace of that."
             )
     return bcs
-
-
-def _has_point_values(element: Any) -> bool:
-    if element.sub_elements:
-        return all(map(_has_point_values, element.sub_elements))
-    if element.is_real or element.is_quadrature:
-        return True
-    inner = element.basix_element
-    return inner.interpolation_is_identity and inner.map_type == basix.MapType.identity

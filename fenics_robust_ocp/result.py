@@ -17,7 +17,8 @@ class Result:
     Attributes:
         control: The optimal control.
         state_mean: The weighted mean of the states, dof by dof.
-        state_std: Their weighted standard deviation, dof by dof.
+        state_std: The weighted standard deviation of their values at points. Where the
+            dofs are no such values, it lies in a discontinuous Lagrange space.
         objective: The value of the whole objective.
         losses: The loss of each sample.
         weights: The weight of each sample; they sum to one.

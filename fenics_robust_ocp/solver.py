@@ -37,6 +37,8 @@ from .reduced.objective import Objective, objective_value
 from .reduced.preconditioner import Preconditioner
 from .risk import is_mean
 from .solution import Solution
+from .spaces import values_in
+from .traps import ChangeWatch, remember_design
 
 T = TypeVar("T")
 type Control = fem.Function | fem.Constant | Solution | Array
@@ -48,7 +50,8 @@ class Solver:
     """Solves one problem, keeping factors and calibration between solves.
 
     It reads the problem's Functions and Constants when it is made; later changes to them need a
-    new Solver. Construction and every method are collective over the problem's ranks.
+    new Solver, and get a warning. Construction and every method are collective over the problem's
+    ranks.
 
     Args:
         problem: The problem.
@@ -101,6 +104,7 @@ class Solver:
                 self._system, backend, self._state_options, memory, threads, cycles, self._progress
             )
             self._shared = Shared(self._system, self._setup.request)
+            self._changes = ChangeWatch(self._system)
 
     def solve(
         self,
@@ -140,6 +144,7 @@ class Solver:
             rtol, max_it = checks.number("rtol", rtol), checks.whole_number("max_it", max_it)
             steps = _chebyshev_steps(chebyshev_steps)
             start = None if initial is None else self.to_vector(initial)
+        self._changes.warn()
         self._last = self._linearised = None
         with self._working(), reserved(checkpoint, problem.comm):
             with self._setting_up():
@@ -162,6 +167,7 @@ class Solver:
                     outcome.history,
                 )
             journal.save(outcome.history, outcome.control)
+            remember_design(system, outcome.control)
             return self._solution(method, steps, task, outcome, began)
 
     def _make_room(self, method: str, steps: int | None) -> None:
@@ -237,15 +243,21 @@ class Solver:
         if not np.isfinite(value):
             raise ConvergenceError("The objective overflowed. Rescale the problem's units.")
         mean = system.states.function(found.mean, "state_mean")
-        std = system.states.function(np.sqrt(found.variance), "state_std", homogeneous=True)
-        return Evaluation(value, found.losses, system.weights, mean, std)
+        std = system.point_values.unknowns.function(np.sqrt(found.variance), "state_std", True)
+        drawn = system.ensemble._origin["rule"] != "gauss"
+        return Evaluation(value, found.losses, system.weights, mean, std, drawn)
 
     def to_vector(self, control: Control) -> Array:
         """The unknowns of a control that this rank owns, as the three methods below take them."""
         unknowns = self._system.controls
         control = control.control if isinstance(control, Solution) else control
         if isinstance(control, fem.Function):
-            values = _in_space(control, unknowns.space)[unknowns.dofs]
+            if (values := values_in(unknowns.space, control)) is None:
+                raise ProblemError(
+                    "The control lies in another function space, or on a different mesh or "
+                    "partition. Interpolate it into the problem's control space first."
+                )
+            values = values[unknowns.dofs]
         else:
             values = np.array(getattr(control, "value", control)).ravel()
             if values.dtype.kind not in "fiu" or values.size not in (
@@ -328,6 +340,7 @@ class Solver:
         return self._last[1]
 
     def _with_samples(self, task: Callable[[Samples], T]) -> T:
+        self._changes.warn()
         with self._working():
             return self._setup.run(task)
 
@@ -350,19 +363,3 @@ class Solver:
 
 def _chebyshev_steps(steps: int | None) -> int | None:
     return None if steps is None else checks.whole_number("chebyshev_steps", steps, least=0)
-
-
-def _in_space(function: fem.Function, space: fem.FunctionSpace) -> Array:
-    """A Function's values in the numbering of a space on the same mesh, or on an equal one."""
-    own = function.function_space
-    if own.ufl_element() == space.ufl_element():
-        meshes = own.mesh.geometry, space.mesh.geometry
-        if own.mesh is space.mesh or (
-            np.array_equal(meshes[0].x, meshes[1].x)
-            and np.array_equal(own.dofmap.list, space.dofmap.list)
-        ):
-            return function.x.array
-    raise ProblemError(
-        "The control lies in another function space, or on a different mesh or partition. "
-        "Interpolate it into the problem's control space first."
-    )

@@ -7,6 +7,7 @@ vectors, on a serial mesh.
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 from scipy import linalg
 from scipy.spatial import KDTree
@@ -72,25 +73,38 @@ def dirichlet(thing, bcs):
     return np.nan_to_num(values), np.flatnonzero(np.isnan(values))
 
 
+def compiled(form):
+    """One form for each rule, since FFCx mixes up a rule of one point with others."""
+    rules = {}
+    for term in form.integrals():
+        rules.setdefault(str(term.metadata()), []).append(term)
+    return [compile_form(ufl.Form(terms)) for terms in rules.values()]
+
+
+def vector(forms):
+    return sum(fem.assemble_vector(form).array for form in forms)
+
+
 class Functional:
     """A quadratic functional, with its Hessian and its slope at zero found by polarisation."""
 
     def __init__(self, form, thing, unit):
-        self._form, self._array = compile_form(form), array_of(thing)
+        self._forms, self._array = compiled(form), array_of(thing)
         size, step = self._array.size, 1024 * unit
         steps, origin = step * np.eye(size), self(0)
         ahead, behind = np.array([(self(row), self(-row)) for row in steps]).T
         self.slope = (ahead - behind) / (2 * step)
         self.hessian = np.diag(ahead + behind - 2 * origin) / step**2
         is_constant = isinstance(thing, fem.Constant)
-        cells = [range(size)] if is_constant else cell_dofs(thing.function_space)
+        all_pairs = is_constant or form.integrals_by_type("interior_facet")
+        cells = [range(size)] if all_pairs else cell_dofs(thing.function_space)
         for i, j in {(i, j) for dofs in cells for i in dofs for j in dofs if i < j}:
             mixed = self(steps[i] + steps[j]) - ahead[i] - ahead[j] + origin
             self.hessian[i, j] = self.hessian[j, i] = mixed / step**2
 
     def __call__(self, values):
         self._array[:] = values
-        return fem.assemble_scalar(self._form)
+        return sum(map(fem.assemble_scalar, self._forms))
 
 
 def linearise(residual, state, control, units):
@@ -98,13 +112,13 @@ def linearise(residual, state, control, units):
     arrays = array_of(state), array_of(control)
     for array in arrays:
         array[:] = 0
-    origin = fem.assemble_vector(residual).array.copy()
+    origin = vector(residual)
     matrices = []
     for array, unit in zip(arrays, units):
         columns = np.zeros((array.size, origin.size))
         for index, column in enumerate(columns):
             array[index] = 1024 * unit
-            fem.assemble_vector(column, residual)
+            column[:] = vector(residual)
             array[index] = 0
         matrices.append((columns - origin).T / (1024 * unit))
     return *matrices, origin
@@ -125,7 +139,7 @@ def solve_densely(
     units=(1.0, 1.0),
 ):
     """Solve a problem given as for `Problem`. ``units`` are the sizes of state and control."""
-    residual, weights = compile_form(residual), ensemble.weights
+    residual, weights = compiled(residual), ensemble.weights
     loss, cost = Functional(loss, state, units[0]), Functional(cost, control, units[1])
 
     # y_i = responses[i] @ u + offsets[i]

@@ -59,7 +59,7 @@ class Statistics:
     Attributes:
         losses: One for each sample of the ensemble.
         mean: The mean state.
-        variance: The state's variance, dof by dof.
+        variance: That of the state's point values.
         spread: ``E |y - E y|_O^2``.
         energy: ``E |y|_O^2``.
         states: The states again, from the stash until another sweep overwrites it.
@@ -91,13 +91,14 @@ def statistics(samples: Samples, control: Array, near: Array | None = None) -> S
         energies = row_products(deviation, loss.hessian(deviation))
         losses[group.indices] = deviation @ slope + energies / 2
         mean += group.weights @ deviation
-        square += group.weights @ np.square(deviation, out=deviation)
+        values = system.point_values(deviation)
+        square += group.weights @ np.square(values, out=values)
         energy += group.weights @ energies
 
-    mean, square, energy = samples.sweep(visit, size, size, 1)
+    mean, square, energy = samples.sweep(visit, size, system.point_values.unknowns.size, 1)
     spread = max(0.0, total(ranks.space, energy[0] - mean @ loss.hessian(mean)))
     losses = total(ranks.world, losses) + loss(near)
-    variance, mean = np.maximum(square - mean**2, 0), near + mean
+    variance, mean = np.maximum(square - system.point_values(mean) ** 2, 0), near + mean
     whole = spread + dot(ranks.space, mean, loss.hessian(mean))
     return Statistics(losses, mean, variance, spread, whole, again)
 

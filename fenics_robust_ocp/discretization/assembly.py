@@ -18,20 +18,19 @@ from .unknowns import Unknowns
 
 
 class VectorAssembler:
-    """The sum of some linear forms, which may be empty, on some unknowns."""
+    """A linear form, which may be empty, on some unknowns."""
 
-    def __init__(self, parts: Sequence[ufl.Form], rows: Unknowns) -> None:
+    def __init__(self, form: ufl.Form, rows: Unknowns) -> None:
         self._rows = rows
-        self._forms = [compile_form(part) for part in parts if not part.empty()]
+        self._form = None if form.empty() else compile_form(form)
         dofmap = rows.space.dofmap
         self._vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
 
     def __call__(self) -> Array:
         """The vector, for the present values of the form's inputs."""
-        if self._forms:
+        if self._form is not None:
             self._vector.array[:] = 0
-            for form in self._forms:
-                fem.assemble_vector(self._vector.array, form)
+            fem.assemble_vector(self._vector.array, self._form)
             self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[self._rows.dofs]
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ProblemError
 from ..parallel import Array, anywhere, together
 from ..problem import Problem
+from ..uncertainty.ensemble import values_of
 from .inputs import Inputs
 
 
@@ -18,7 +19,7 @@ def require_equal_copies(problem: Problem, inputs: Inputs) -> None:
         return
     with together(ranks.world):
         arrays = problem.ensemble._rows(np.array([0, len(problem.ensemble) - 1]))
-    arrays += inputs.fixed_values(without=[problem.state, problem.control])
+    arrays += map(values_of, inputs.fixed(without=[problem.state, problem.control]))
     arrays += [np.nan_to_num(bound, posinf=0, neginf=0) for bound in problem._bound_values()]
     numbers = [problem.beta, problem.gamma, problem.sparsity]
     numbers += [number for array in arrays for number in _sums(array.ravel())]
@@ -43,6 +44,7 @@ def _exact_parts(problem: Problem) -> Iterator[Array]:
     """What must agree bit for bit."""
     yield problem.state.function_space.mesh.geometry.x
     yield problem.state.function_space.dofmap.list
+    yield problem.control.function_space.dofmap.list
     yield problem.ensemble.weights
     for bc in (*problem.bcs, *problem.control_bcs):
         yield bc.dof_indices()[0]

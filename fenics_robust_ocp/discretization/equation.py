@@ -66,7 +66,7 @@ class Equation:
         self._require_cost_where_control_acts(by_control, assembler)
         self._require_control_acts(assembler)
 
-        self._source = self._source_term(by_state, by_control)
+        self._source = self._source_term()
         is_fixed = self._source.kind == "fixed"
         self.fixed_source = self._source.entries @ np.ones(1) if is_fixed else None
 
@@ -166,17 +166,15 @@ class Equation:
                     "there. Let the cost cover the whole region where the control acts."
                 )
 
-    def _source_term(self, by_state: ufl.Form, by_control: ufl.Form) -> Term:
+    def _source_term(self) -> Term:
         """Minus the residual at the Dirichlet values, with the unknowns at zero."""
         problem, sign, prescribed = self._problem, self.sign, self._states.prescribed
         states, controls = self._states.unknowns, self._controls.unknowns
         lifted = self._states.random_values or anywhere(self._comm, states.fixed)
         offset = anywhere(self._comm, controls.fixed)
-        # Apart, the lifted values get the quadrature of their operators, as in apply_lifting.
-        parts = [forms.at_zero(problem.residual, [problem.state, problem.control])]
-        parts += [forms.applied(by_state, problem.state)] if lifted else []
-        parts += [forms.applied(by_control, problem.control)] if offset else []
-        assembler = VectorAssembler(parts, states)
+        zero = [problem.state] * (not lifted) + [problem.control] * (not offset)
+        form = forms.at_zero(problem.residual, zero)
+        assembler = VectorAssembler(form, states)
 
         def assemble() -> Array:
             if offset:
@@ -184,7 +182,6 @@ class Equation:
             values = dirichlet_values(problem.state, problem.bcs) if lifted else states.fixed
             return np.where(prescribed, values[states.dofs], -sign * assembler())
 
-        form = ufl.Form([term for part in parts for term in part.integrals()])
         always = self._states.random_values
         return self._term(assemble, form, np.arange(states.size), always_assemble=always)
 

@@ -9,6 +9,7 @@ from .. import forms
 from ..parallel import Array
 from ..problem import Problem
 from ..uncertainty.ensemble import Target, values_of
+from ..views import sharing
 
 
 class Inputs:
@@ -46,8 +47,6 @@ class Inputs:
         for target, table in zip(self._targets, rows, strict=True):
             values_of(target)[:] = table[position]
 
-    def fixed_values(self, without: Sequence[Any]) -> list[Array]:
-        """The snapshot of each input that is neither random nor among the given ones."""
-        skipped = [*without, *self._targets, *(target._cpp_object for target in self._targets)]
-        pairs = zip(self._things, self._snapshot, strict=True)
-        return [array for thing, array in pairs if not forms.contains(skipped, thing)]
+    def fixed(self, without: Sequence[Any]) -> list[Any]:
+        """The inputs that are neither random nor among the given ones."""
+        return [thing for thing in self._things if not sharing([*without, *self._targets], thing)]

@@ -13,8 +13,10 @@ from scipy import sparse
 
 from .. import kernels
 from ..parallel import Array
+from ..spaces import cell_dofs
 from ..sparse import csr_pointers
 from ..uncertainty.ensemble import Target, values_of
+from ..views import sharing
 from .unknowns import Unknowns
 
 # So large that its effect is not lost in the rounding of the fixed terms, in any units.
@@ -62,9 +64,8 @@ def probe_map(
     return found if np.all(abs(found @ sample - expected) <= 1e-13 * magnitude) else None
 
 
-def _incidence(lists: Array, block: int, size: int) -> sparse.csr_array:
+def _incidence(dofs: Array, size: int) -> sparse.csr_array:
     """Cells by dofs."""
-    dofs = (lists[:, :, None] * block + np.arange(block, dtype=np.intc)).reshape(len(lists), -1)
     indptr = np.arange(len(dofs) + 1) * dofs.shape[1]
     return sparse.csr_array((np.ones(dofs.size, bool), dofs.ravel(), indptr), (len(dofs), size))
 
@@ -74,15 +75,15 @@ def _reach(form: ufl.Form, rows: Unknowns, target: Target) -> sparse.csr_array:
     size = values_of(target).size
     if isinstance(target, fem.Constant):
         return sparse.csr_array(np.ones((rows.size, size), bool))
-    dofmap, own = rows.space.dofmap, target.function_space.dofmap
-    cells = _incidence(dofmap.list, dofmap.bs, len(rows.numbers)).T.tocsr()[rows.dofs]
+    cells = _incidence(cell_dofs(rows.space), len(rows.numbers)).T.tocsr()[rows.dofs]
     if any(term.integral_type() == "interior_facet" for term in form.integrals()):
         topology = rows.space.mesh.topology
         topology.create_connectivity(topology.dim, topology.dim - 1)
         facets = topology.connectivity(topology.dim, topology.dim - 1).array
-        sides = _incidence(facets.reshape(len(dofmap.list), -1), 1, facets.max() + 1)
+        sides = _incidence(facets.reshape(cells.shape[1], -1), facets.max() + 1)
         cells = cells @ sides @ sides.T
-    return (cells @ _incidence(own.list, own.bs, size)).tocsr()
+    read = [cell_dofs(view.function_space) for view in sharing(form.coefficients(), target)]
+    return (cells @ _incidence(np.hstack(read), size)).tocsr()
 
 
 def _colour(reach: sparse.csr_array) -> Array:

@@ -35,14 +35,11 @@ class Quadratic:
         self._form = compile_form(form)
         self.hessian = hessian
         gradient = forms.derivative(form, function)
-        # Only to save a compile: without the Function, UFL would choose a coarser quadrature.
-        if forms.at_zero(gradient, [function]).empty() and not anywhere(
-            unknowns.comm, unknowns.fixed
-        ):
-            gradient = ufl.Form([])
+        if not anywhere(unknowns.comm, unknowns.fixed):
+            gradient = forms.at_zero(gradient, [function])  # often empty, which saves a compile
         with inputs.borrowed():
             unknowns.fill(function, np.zeros(unknowns.size))
-            self.slope = VectorAssembler([gradient], unknowns)()
+            self.slope = VectorAssembler(gradient, unknowns)()
         parts = np.concatenate([self.slope, hessian.local.data, [self(np.zeros(unknowns.size))]])
         if anywhere(unknowns.comm, ~np.isfinite(parts)):
             raise ProblemError(f"The {name} is NaN or infinite. Check the Functions in it.")

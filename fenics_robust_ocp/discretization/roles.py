@@ -9,6 +9,7 @@ from ..errors import ProblemError
 from ..parallel import Array, anywhere, largest
 from ..problem import Problem
 from ..sparse import Matrix, everywhere
+from ..views import sharing
 from .assembly import assemble_matrix
 from .unknowns import Unknowns, constrained, dirichlet_values
 
@@ -46,8 +47,7 @@ class ControlDofs:
 def find_state_dofs(problem: Problem) -> StateDofs:
     """Sort the state's dofs. The problem's inputs must be borrowed."""
     comm, space = problem._ranks.space, problem.state.function_space
-    random = [target._cpp_object for target in problem.ensemble.targets]
-    random_bcs = [bc for bc in problem.bcs if forms.contains(random, bc.g)]
+    random_bcs = [bc for bc in problem.bcs if sharing(problem.ensemble.targets, bc.g)]
     on_random = constrained(space, random_bcs)
     free = ~constrained(space, problem.bcs) | on_random
     fixed = np.where(free, 0, dirichlet_values(problem.state, problem.bcs))

@@ -3,19 +3,19 @@
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from .. import forms
 from ..errors import ProblemError
-from ..parallel import Array, anywhere, largest, together, total
+from ..parallel import Array, anywhere, together
 from ..problem import Problem
 from .assembly import assemble_matrix
 from .copies import require_equal_copies
 from .equation import Equation, SampleData
 from .inputs import Inputs
+from .lumping import lumped_mass
+from .point_values import PointValues
 from .quadratic import Quadratic
 from .roles import find_control_dofs, find_state_dofs
-from .unknowns import Unknowns, owned_dofs
 
 __all__ = ["SampleData", "System"]
 
@@ -28,7 +28,9 @@ class System:
     positive where that is possible.
 
     Attributes:
+        inputs: The user's Functions and Constants, as they were at construction.
         states: The state's unknowns.
+        point_values: Their values at points.
         prescribed: Whether each of those has a random Dirichlet value.
         controls: The control's unknowns.
         lower: The lower bound at each of those.
@@ -49,7 +51,7 @@ class System:
         self.ensemble = problem.ensemble
         self.weights = self.ensemble.weights
         self.count = len(self.ensemble)
-        inputs = Inputs(problem, self.ensemble.targets)
+        self.inputs = inputs = Inputs(problem, self.ensemble.targets)
         require_equal_copies(problem, inputs)
         with together(self.ranks.world), inputs.borrowed():
             states, controls = find_state_dofs(problem), find_control_dofs(problem)
@@ -60,6 +62,7 @@ class System:
             )
             self._equation = equation = Equation(problem, inputs, states, controls)
             self.loss = self._loss(inputs)
+            self.point_values = PointValues(self.states)
         self.sign, self.operator = equation.sign, equation.operator
         self.coupling, self.fixed_coupling = equation.coupling, equation.fixed_coupling
         self.fixed_source = equation.fixed_source
@@ -96,12 +99,6 @@ class System:
     @cached_property
     def lumped_mass(self) -> Array:
         """The m of ``|u|_1 = sum m_j |u_j|``, at all the owned dofs of the control."""
-        space, comm = self.controls.space, self.ranks.space
-        every = Unknowns(space, np.ones(owned_dofs(space), bool), comm, self.controls.fixed)
-        product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-        mass = assemble_matrix(forms.over_domain_of(self.problem.cost, product), every, every)
-        sums, diagonal = mass(np.ones(every.size)), mass.diagonal()
-        if not anywhere(comm, sums < 1e-8 * diagonal - 1e-14 * largest(comm, diagonal)):
-            return np.maximum(sums, 0)
-        # Row sums vanish at the vertices of P2 triangles; the scaled diagonal never does.
-        return diagonal * total(comm, sums.sum()) / total(comm, diagonal.sum())
+        with self.inputs.borrowed():
+            self.inputs.load(self.ensemble._rows(np.array([0])), 0)
+            return lumped_mass(self.problem, self.states)

@@ -10,6 +10,7 @@ from scipy import sparse
 from .. import forms
 from ..parallel import Array
 from ..uncertainty.ensemble import Ensemble
+from ..views import sharing
 from .inputs import Inputs
 from .linear_map import probe_map
 from .unknowns import Unknowns
@@ -44,13 +45,14 @@ def build_term(
     always_assemble: bool = False,
 ) -> Term:
     """Find the cheapest way to a form's entries. The borrowed inputs must hold a sample."""
-    used = [k for k, t in enumerate(ensemble.targets) if forms.contains(forms.inputs_of(form), t)]
+    random = sharing(forms.inputs_of(form), *ensemble.targets)
+    used = [k for k, target in enumerate(ensemble.targets) if sharing(random, target)]
     if not used and not always_assemble:
         entries = sparse.csr_array(assemble()[:, None])
         return Term("fixed", entries, lambda tables: np.ones((len(tables[0]), 1)))
 
     targets = [ensemble.targets[k] for k in used]
-    if not always_assemble and rows.comm.size == 1 and forms.degree(form, targets) <= 1:
+    if not always_assemble and rows.comm.size == 1 and forms.degree(form, random) <= 1:
         entries = probe_map(assemble, form, rows, row_of_entry, targets, most_assemblies)
         if entries is not None:
             return Term(

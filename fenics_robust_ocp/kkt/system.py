@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from .. import checks, kernels
 from ..discretization.system import System
@@ -16,6 +17,7 @@ from ..parallel import Array, Ranks, together, total
 from ..problem import Problem
 from ..risk import is_mean
 from ..shells import Layout, adding_matrix, block_of, join, shell_matrix
+from ..sparse import Family, Matrix
 
 BACKENDS = ("auto", "batched", "petsc")
 _PIECE = 1 << 15  # doubles
@@ -64,8 +66,11 @@ class Blocks:
                 self._coupling[rows] = weights * data.coupling
                 self._source[rows] = weights * data.source
 
-    def matrix(self) -> PETSc.Mat:
-        """The 3 x 3 MatNest, in the order state, control, adjoint."""
+    def matrix(self, assembled: bool = False) -> PETSc.Mat:
+        """The 3 x 3 MatNest, in the order state, control, adjoint.
+
+        With ``assembled``, every block that is sparse is an AIJ matrix: all, if gamma is zero.
+        """
         states, controls, _ = self.layouts
         family, cost = self.system.operator, self.system.cost.hessian
         if self._explicit:
@@ -79,10 +84,27 @@ class Blocks:
         regulariser = shell_matrix("Cost", controls, controls, lambda u: self.beta * cost(u))
         push = adding_matrix("Coupling", states, controls, self._push, self._pull)
         pull = adding_matrix("CouplingT", controls, states, self._pull, self._push)
+        if assembled:
+            mass = mass if self.gamma else self._assembled_mass()
+            regulariser, push = self._assembled_control_blocks()
+            pull = push.transpose(PETSc.Mat())
         blocks = [[mass, None, adjoint], [None, regulariser, pull], [operator, push, None]]
         nest = PETSc.Mat().createNest(blocks, comm=self.ranks.world)
         nest.assemble()
         return nest
+
+    def _assembled_mass(self) -> PETSc.Mat:
+        family = Family.spanned_by(self.system.loss.hessian)
+        return family.block_diagonal(self.weights[:, None], self.ranks.world).petsc
+
+    def _assembled_control_blocks(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Beta R, and the -z_i B_i one below another. The control is on the first copy."""
+        owned, family = self.layouts[1].owned, self.system.coupling
+        cost = self.beta * self.system.cost.hessian.local
+        pushes = [family.matrix(-row).local for row in self._coupling]
+        push = sparse.vstack([cost[:0], *pushes], format="csr")
+        world = self.ranks.world
+        return Matrix(cost[:owned], owned, world).petsc, Matrix(push, owned, world).petsc
 
     def rhs(self) -> PETSc.Vec:
         """The right-hand side: the loss's and the cost's linear terms, and the sources."""
@@ -132,7 +154,8 @@ class KKTSystem:
 
     Args:
         problem: One without bounds, sparsity or a risk measure.
-        backend: With "petsc" the A blocks are AIJ matrices; otherwise they are shells.
+        backend: With "petsc" the blocks are AIJ matrices, which a direct solver can factorise,
+            but for the state's own block if gamma > 0. Otherwise they are shells.
 
     Attributes:
         matrix: A symmetric 3 x 3 MatNest in the order state, control, adjoint.
@@ -149,7 +172,7 @@ class KKTSystem:
             )
         explicit = backend == "petsc" or system.ranks.space.size > 1
         self._blocks = Blocks(system, problem.beta, problem.gamma, explicit)
-        self.matrix = self._blocks.matrix()
+        self.matrix = self._blocks.matrix(assembled=backend == "petsc")
         self.rhs = self._blocks.rhs()
 
     def control(self, solution: PETSc.Vec) -> fem.Function:

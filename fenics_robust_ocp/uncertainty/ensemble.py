@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from ..errors import ProblemError
 from ..parallel import Array, together
+from ..views import sharing
 
 type Target = fem.Function | fem.Constant
 
@@ -21,9 +22,9 @@ def values_of(target: Any) -> Array:
 
 def name_of(target: Target) -> str:
     """How messages call a Function or a Constant."""
-    if isinstance(target, fem.Function):
+    if hasattr(target, "x"):
         return f"Function {target.name!r}"
-    return f"Constant of shape {target.ufl_shape}"
+    return f"Constant of shape {np.shape(target.value)}"
 
 
 def require_target(target: Any) -> None:
@@ -89,6 +90,12 @@ class Ensemble:
         weights: Array,
         origin: dict[str, Any],
     ) -> None:
+        for target in targets:
+            if len(both := sharing(targets, target)) > 1:
+                raise ProblemError(
+                    f"The {name_of(both[0])} and the {name_of(both[1])} share their values, so "
+                    "the samples of one would overwrite the other's. Give those of the whole once."
+                )
         self.targets = targets
         self.weights = weights
         self.weights.flags.writeable = False

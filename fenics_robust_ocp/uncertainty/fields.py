@@ -11,6 +11,7 @@ from dolfinx import fem
 from .. import checks
 from ..errors import ProblemError
 from ..parallel import Array, together
+from ..spaces import values_in
 from . import karhunen_loeve, rules
 from .inputs import RandomInput, is_nodal, require_function
 
@@ -189,9 +190,7 @@ def _truncated(
 def _at_dofs(mean: Any, space: fem.FunctionSpace) -> Array:
     points = space.tabulate_dof_coordinates()
     if isinstance(mean, fem.Function):
-        own = mean.function_space
-        same = own.mesh is space.mesh and own.ufl_element() == space.ufl_element()
-        mean = mean.x.array if same else None
+        mean = values_in(space, mean)
     elif isinstance(mean, fem.Constant):
         mean = mean.value
     elif callable(mean) and not isinstance(mean, ufl.classes.Expr):

@@ -11,6 +11,7 @@ from dolfinx import fem
 from .. import checks
 from ..errors import ProblemError
 from ..parallel import Array
+from ..views import is_view
 from . import rules
 from .ensemble import Ensemble, Target, name_of, real_array, require_target, values_of
 
@@ -183,6 +184,11 @@ def require_function(function: Any) -> None:
     require_target(function)
     if not isinstance(function, fem.Function):
         raise ProblemError("A field needs a fem.Function; use RandomParameter for a Constant.")
+    if is_view(function):
+        raise ProblemError(
+            f"The {name_of(function)} is a view of a part of another Function, and cannot be "
+            "filled alone. Give that part a Function of its own."
+        )
 
 
 def is_nodal(space: fem.FunctionSpace) -> bool:

@@ -1,0 +1,97 @@
+"""The weights m of ``|u|_1 = sum_j m_j |u_j|``: the integral of |u| where each component lives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from .. import forms
+from ..parallel import Array, anywhere, largest, total
+from ..problem import Problem
+from ..quadrature import CODIMENSION
+from ..spaces import component_dofs
+from ..sparse import Matrix
+from .assembly import assemble_matrix
+from .unknowns import Unknowns, owned_dofs
+
+
+@dataclass(frozen=True, eq=False)
+class _Region:
+    """One of a form's regions, with its terms' derivative there: columns are the control's dofs."""
+
+    term: ufl.Integral
+    matrix: Matrix
+
+    @property
+    def codimension(self) -> int:
+        return CODIMENSION[self.term.integral_type()]
+
+    def sees(self, component: Array) -> bool:
+        """Whether it depends on the component with this indicator."""
+        return anywhere(self.matrix.comm, self._magnitudes(component))
+
+    def sees_constants(self, component: Array) -> bool:
+        """Whether it is more than a smoothing term, such as a gradient's or a jump's square."""
+        energies = [component @ self.matrix(component), component @ self._magnitudes(component)]
+        energy, size = total(self.matrix.comm, energies)
+        return energy > 1e-13 * size
+
+    def _magnitudes(self, component: Array) -> Array:
+        return Matrix(abs(self.matrix.local), self.matrix.columns, self.matrix.comm)(component)
+
+
+def lumped_mass(problem: Problem, states: Unknowns) -> Array:
+    """The m at all the owned dofs of the control. Collective; the inputs must hold a sample."""
+    control, comm = problem.control, states.comm
+    space, size = control.function_space, owned_dofs(control.function_space)
+    every = Unknowns(space, np.ones(size, bool), comm, np.zeros(size))
+    costly = _regions(forms.hessian(problem.cost, control), every, every)
+    acting = _regions(forms.derivative(problem.residual, control), states, every)
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+    weights, masses = np.zeros(size), {}
+    for dofs in component_dofs(space):
+        component = 1.0 * np.isin(np.arange(size), dofs)
+        home = _home(component, costly, acting)
+        # A dof on a facet is counted there only if no cell of the home has it.
+        for codimension in sorted({region.codimension for region in home}):
+            regions = tuple(region for region in home if region.codimension == codimension)
+            if regions not in masses:
+                form = forms.over_regions([region.term for region in regions], product)
+                masses[regions] = assemble_matrix(form, every, every)
+            weights = np.where(weights > 0, weights, _lump(masses[regions], component))
+    return weights
+
+
+def _regions(form: ufl.Form, rows: Unknowns, columns: Unknowns) -> list[_Region]:
+    groups: dict[tuple[str, object], list[ufl.Integral]] = {}
+    for term in form.integrals():
+        groups.setdefault((term.integral_type(), term.subdomain_id()), []).append(term)
+    return [
+        _Region(terms[0], assemble_matrix(ufl.Form(terms), rows, columns))
+        for terms in groups.values()
+    ]
+
+
+def _home(component: Array, costly: list[_Region], acting: list[_Region]) -> list[_Region]:
+    """Where the cost weighs a component's values, if that is as thick as where it acts."""
+    costly = [region for region in costly if region.sees(component)]
+    acting = [region for region in acting if region.sees(component)]
+    weighed = [region for region in costly if region.sees_constants(component)]
+    kinds = {region.term.integral_type() for region in acting}
+    alike = [region for region in weighed if region.term.integral_type() in kinds]
+    thickest = min((region.codimension for region in acting), default=3)
+    for regions in (alike, weighed, costly):
+        if any(region.codimension <= thickest for region in regions):
+            return regions
+    return acting
+
+
+def _lump(mass: Matrix, component: Array) -> Array:
+    comm, diagonal = mass.comm, component * mass.diagonal()
+    # Off a facet, basis functions vanish only up to rounding.
+    present = diagonal > 1e-24 * largest(comm, diagonal)
+    sums, diagonal = present * mass(component), present * diagonal
+    if not anywhere(comm, sums < 1e-8 * diagonal):
+        return sums
+    # Row sums vanish at the vertices of P2 triangles; the scaled diagonal never does.
+    return diagonal * total(comm, sums.sum()) / total(comm, diagonal.sum())

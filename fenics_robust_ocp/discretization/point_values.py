@@ -1,0 +1,88 @@
+"""The values of a state at points, whose deviation over the samples means something.
+
+The dofs of elements such as Raviart-Thomas are moments. The deviation of each moment, read as a
+Function of that element, is not the deviation of anything.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from ..compiling import compile_expression
+from ..parallel import Array
+from ..spaces import cell_dofs, has_point_values, parts
+from ..sparse import Matrix
+from .unknowns import Unknowns, owned_dofs
+
+
+class PointValues:
+    """A linear map from changes of the unknowns to the dofs of a space with point values.
+
+    That is their own space if its dofs are such values. Otherwise each part that has other dofs
+    becomes the discontinuous Lagrange element that contains it. Construction is collective.
+
+    Attributes:
+        unknowns: Those of the space with point values.
+    """
+
+    def __init__(self, source: Unknowns) -> None:
+        self.unknowns, self._map = source, None
+        if not has_point_values(source.space.ufl_element()):
+            space = fem.functionspace(source.space.mesh, _element(source.space))
+            size = owned_dofs(space)
+            self.unknowns = Unknowns(space, np.ones(size, bool), source.comm, np.zeros(size))
+            self._map = _interpolation(source, space)
+
+    def __call__(self, changes: Array) -> Array:
+        """Map a vector, or each row of an array. The result may be the argument itself."""
+        return changes if self._map is None else self._map(changes)
+
+
+def _element(space: fem.FunctionSpace) -> Any:
+    element = space.ufl_element()
+    if has_point_values(element):
+        return element
+    if element.is_mixed:
+        return basix.ufl.mixed_element(
+            [_element(space.sub(index)) for index in range(space.num_sub_spaces)]
+        )
+    cell, degree = space.mesh.basix_cell(), element.embedded_superdegree
+    return basix.ufl.element("Lagrange", cell, degree, shape=space.value_shape, discontinuous=True)
+
+
+def _interpolation(source: Unknowns, space: fem.FunctionSpace) -> Matrix:
+    rows, columns, values = (
+        np.concatenate([array.ravel() for array in arrays])
+        for arrays in zip(*_entries(source.space, space), strict=True)
+    )
+    index_map, block = source.space.dofmap.index_map, source.space.dofmap.index_map_bs
+    nodes, component = np.divmod(columns, block)
+    columns = source.numbers[index_map.local_to_global(nodes.astype(np.int32)) * block + component]
+    kept = (rows < owned_dofs(space)) & (columns >= 0) & (values != 0)
+    shape = (owned_dofs(space), source.total)
+    local = sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=shape)
+    return Matrix(local, source.size, source.comm)
+
+
+def _entries(source: fem.FunctionSpace, target: fem.FunctionSpace) -> Iterator[list[Array]]:
+    """For each part, the rows, the columns and the values of its entries."""
+    trial, first = ufl.TestFunction(source), 0
+    components = [trial[index] for index in np.ndindex(trial.ufl_shape)]
+    for old, new in zip(parts(source), parts(target), strict=True):
+        rows, count = cell_dofs(new), math.prod(old.value_shape)
+        if has_point_values(old.ufl_element()):
+            rows, at = np.unique(rows, return_index=True)
+            yield [rows, cell_dofs(old).ravel()[at], np.ones(len(rows))]
+        else:
+            points, columns = new.element.interpolation_points, cell_dofs(source)
+            basis = compile_expression(ufl.as_vector(components[first : first + count]), points)
+            values = basis.eval(source.mesh, np.arange(len(rows), dtype=np.int32))
+            values = values.reshape(*rows.shape, columns.shape[1])
+            yield list(np.broadcast_arrays(rows[:, :, None], columns[:, None], values))
+        first += count
