@@ -1,7 +1,6 @@
 """What the user asks, checked."""
 
 import copy
-import logging
 import math
 import numbers
 from collections.abc import Sequence
@@ -21,12 +20,11 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from . import checks, forms
 from .errors import ProblemError
 from .parallel import Array, Ranks, together
-from .progress import report
-from .quadrature import with_fixed_rules
+from .preparation import Preparation
 from .risk import Mean, Risk
 from .spaces import has_point_values, values_in
 from .uncertainty.ensemble import Ensemble, name_of
-from .views import as_part_of, is_view, sharing
+from .views import is_view, sharing
 
 
 class Problem:
@@ -93,9 +91,9 @@ class Problem:
             cost = 0.5 * ufl.inner(control, control) * ufl.dx(domain=mesh)
 
         with together(self.comm):
-            self.residual = self._own_form("residual", residual, 1, control)
-            self.loss = self._own_form("loss", loss, 0, control)
-            self.cost = self._own_form("cost", cost, 0, control)
+            prepare = Preparation(state, self.control, control, self.comm)
+            self.residual = prepare("residual", residual, 1)
+            self.loss, self.cost = prepare("loss", loss, 0), prepare("cost", cost, 0)
             self.beta = checks.number("beta", beta)
             self.gamma = checks.number("gamma", gamma, zero=True)
             self.sparsity = checks.number("sparsity", sparsity, zero=True)
@@ -123,64 +121,6 @@ class Problem:
         other = copy.copy(self)
         other.ensemble = ensemble
         return other
-
-    def _own_form(self, name: str, form: Any, arguments: int, control: Any) -> ufl.Form:
-        _require(form, ufl.Form, f"The {name} must be a UFL form, integrated with dx or ds")
-        try:
-            found = len(form.arguments())
-        except ValueError:  # test functions of two spaces
-            found = -1
-        if found != arguments:
-            wanted = "one TestFunction" if arguments else "no TestFunction"
-            raise ProblemError(
-                f"The {name} must hold {wanted} and no TrialFunction. Write it with the "
-                "fem.Functions that you pass as state and control."
-            )
-        mesh = self.state.function_space.mesh
-        if any(domain is not mesh.ufl_domain() for domain in forms.meshes_of(form)):
-            raise ProblemError(
-                f"The {name} uses Functions or measures on different meshes. Put all on the "
-                "state's mesh; for a part of it, use a tagged measure such as dx(1)."
-            )
-        _require_neighbours(name, form, mesh)
-        form, faulty = with_fixed_rules(_with_shared_tags(name, form), [self.state, self.control])
-        if faulty:
-            message = (
-                "The %s has a quadrature rule of one point beside another rule in the same region. "
-                "Each integral is taken by its own rule here, but fem.form may mix them up, so "
-                "your own assembly may differ. Use degree 2 or more to avoid that."
-            )
-            report(self.comm, message, name, level=logging.WARNING)
-        form = forms.with_plain_squares(form)
-        if isinstance(control, fem.Constant):
-            form = _replaced(form, dict.fromkeys(sharing(form.constants(), control), self.control))
-        try:
-            form = forms.with_sides(form)
-        except ValueError as error:
-            raise ProblemError(
-                f"The {name} has a dS integral that DOLFINx cannot compile: {error} Choose a "
-                'side, as in v("+"), or use avg or jump.'
-            ) from None
-        return _replaced(form, self._own_symbols(name, form))
-
-    def _own_symbols(self, name: str, form: ufl.Form) -> dict[Any, Any]:
-        """The state's test function, the state and the control, for what stands for them."""
-        symbols, space = {}, self.state.function_space
-        for test in form.arguments():
-            if test.ufl_element() != space.ufl_element():
-                raise ProblemError("The residual's TestFunction must come from the state's space.")
-            if test.ufl_function_space() is not space:
-                symbols[test] = ufl.TestFunction(space)
-        for role, whole in (("state", self.state), ("control", self.control)):
-            for view in sharing(form.coefficients(), whole):
-                if view is not whole:
-                    symbols[view] = as_part_of(whole, view)
-                    if symbols[view] is None:
-                        raise ProblemError(
-                            f"The {name_of(view)} in the {name} shares its values with the {role}, "
-                            f"but lies in another space. Write that term with the {role} itself."
-                        )
-        return symbols
 
     def _check_forms(self) -> None:
         state, control, residual = self.state, self.control, self.residual
@@ -320,42 +260,12 @@ def _require_own_values(state: fem.Function, control: fem.Function | fem.Constan
         )
 
 
-def _replaced(form: ufl.Form, symbols: dict[Any, Any]) -> ufl.Form:
-    return ufl.replace(expand_derivatives(form), symbols) if symbols else form
-
-
 def _require_real_build() -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ProblemError(
             f"This PETSc build uses {np.dtype(PETSc.ScalarType)} scalars, and complex or single "
             "precision builds are not supported. Use a real float64 build (in Docker: "
             "`source dolfinx-real-mode`)."
-        )
-
-
-def _with_shared_tags(name: str, form: ufl.Form) -> ufl.Form:
-    """Give all the integrals of a kind the same tags, as DOLFINx needs in each derived form."""
-    terms = []
-    for term in form.integrals():
-        kind = term.integral_type()
-        given = (other.subdomain_data() for other in form.integrals_by_type(kind))
-        tags = list({id(data): data for data in given if data is not None}.values())
-        if len(tags) > 1 or (not tags and term.subdomain_id() != "everywhere"):
-            raise ProblemError(
-                f"The {name} has tagged {kind.replace('_', ' ')} integrals with {len(tags)} sets "
-                "of tags. Take them all from one ufl.Measure with subdomain_data."
-            )
-        terms.append(term.reconstruct(subdomain_data=tags[0]) if tags else term)
-    return ufl.Form(terms)
-
-
-def _require_neighbours(name: str, form: ufl.Form, mesh: Any) -> None:
-    split = mesh.comm.size > 1 and form.integrals_by_type("interior_facet")
-    cells = mesh.topology.index_map(mesh.topology.dim)
-    if split and not cells.num_ghosts and mesh.geometry.index_map().num_ghosts:
-        raise ProblemError(
-            f"The {name} has dS integrals, but the split mesh has no ghost cells. Create or read "
-            "it with GhostMode.shared_facet."
         )
 
 

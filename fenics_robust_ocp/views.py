@@ -28,10 +28,8 @@ def is_view(function: fem.Function) -> bool:
     return len(function.function_space.component()) > 0
 
 
-def as_part_of(whole: Any, view: Any) -> Any:
+def as_part_of(whole: fem.Function, view: fem.Function) -> Any:
     """What shares the whole's values, as an expression of the whole; None if it is not one."""
-    if isinstance(whole, fem.Constant):
-        return whole
     space = whole.function_space
     entries = [whole[index] for index in np.ndindex(whole.ufl_shape)]
     for index in view.function_space.component():

@@ -8,9 +8,9 @@ import fenics_robust_ocp as rocp
 PACKAGE = Path(rocp.__file__).parent
 ORDER = """
     _version errors checks parallel kernels resources progress options compiling sparse lanczos
-    shells outcome spaces views uncertainty risk forms quadrature problem discretization backends
-    kkt reduced result evaluation provenance io tessellation plot solution journal traps solver
-    functions models __init__ cli __main__
+    shells outcome spaces views uncertainty risk forms quadrature preparation problem
+    discretization backends kkt reduced result evaluation provenance io tessellation plot solution
+    journal traps solver functions models __init__ cli __main__
 """
 LAYERS = ORDER.split()
 

@@ -69,7 +69,7 @@ class Blocks:
     def matrix(self, assembled: bool = False) -> PETSc.Mat:
         """The 3 x 3 MatNest, in the order state, control, adjoint.
 
-        With ``assembled``, every block that is sparse is an AIJ matrix: all, if gamma is zero.
+        With ``assembled``, which needs gamma = 0 and explicit A blocks, none is a shell.
         """
         states, controls, _ = self.layouts
         family, cost = self.system.operator, self.system.cost.hessian
@@ -84,27 +84,37 @@ class Blocks:
         regulariser = shell_matrix("Cost", controls, controls, lambda u: self.beta * cost(u))
         push = adding_matrix("Coupling", states, controls, self._push, self._pull)
         pull = adding_matrix("CouplingT", controls, states, self._pull, self._push)
-        if assembled:
-            mass = mass if self.gamma else self._assembled_mass()
-            regulariser, push = self._assembled_control_blocks()
-            pull = push.transpose(PETSc.Mat())
         blocks = [[mass, None, adjoint], [None, regulariser, pull], [operator, push, None]]
+        if assembled:
+            blocks = self._assembled(operator, adjoint)
         nest = PETSc.Mat().createNest(blocks, comm=self.ranks.world)
         nest.assemble()
         return nest
 
-    def _assembled_mass(self) -> PETSc.Mat:
-        family = Family.spanned_by(self.system.loss.hessian)
-        return family.block_diagonal(self.weights[:, None], self.ranks.world).petsc
+    def _assembled(self, operator: PETSc.Mat, adjoint: PETSc.Mat) -> list[list[PETSc.Mat]]:
+        """All the blocks as AIJ matrices, for gamma = 0.
 
-    def _assembled_control_blocks(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Beta R, and the -z_i B_i one below another. The control is on the first copy."""
-        owned, family = self.layouts[1].owned, self.system.coupling
-        cost = self.beta * self.system.cost.hessian.local
-        pushes = [family.matrix(-row).local for row in self._coupling]
-        push = sparse.vstack([cost[:0], *pushes], format="csr")
-        world = self.ranks.world
-        return Matrix(cost[:owned], owned, world).petsc, Matrix(push, owned, world).petsc
+        Stored zeros give each state and its adjoint one pattern. A direct solver then eliminates
+        them together; apart, MUMPS delays so many pivots that it runs out of room.
+        """
+        system, world, owned = self.system, self.ranks.world, self.layouts[1].owned
+        pattern = system.operator.pattern
+        family = Family.spanned_by(system.loss.hessian, pattern, pattern.T)
+        mass, zero = (
+            family.block_diagonal(np.outer(self.weights, [share, 0, 0]), world).petsc
+            for share in (1, 0)
+        )
+        for block in (operator, adjoint):
+            block.axpy(1, zero, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        cost = self.beta * system.cost.hessian.local
+        pushes = [system.coupling.matrix(-row).local for row in self._coupling]
+        push = Matrix(sparse.vstack([cost[:0], *pushes], format="csr"), owned, world).petsc
+        pull = push.transpose(PETSc.Mat())
+        return [
+            [mass, push.duplicate(), adjoint],
+            [pull.duplicate(), Matrix(cost[:owned], owned, world).petsc, pull],
+            [operator, push, zero],
+        ]
 
     def rhs(self) -> PETSc.Vec:
         """The right-hand side: the loss's and the cost's linear terms, and the sources."""
@@ -154,8 +164,8 @@ class KKTSystem:
 
     Args:
         problem: One without bounds, sparsity or a risk measure.
-        backend: With "petsc" the blocks are AIJ matrices, which a direct solver can factorise,
-            but for the state's own block if gamma > 0. Otherwise they are shells.
+        backend: With "petsc" the A blocks are AIJ matrices, and for gamma = 0 all blocks are, so
+            that a direct solver can factorise the whole. Otherwise they are shells.
 
     Attributes:
         matrix: A symmetric 3 x 3 MatNest in the order state, control, adjoint.
@@ -172,7 +182,7 @@ class KKTSystem:
             )
         explicit = backend == "petsc" or system.ranks.space.size > 1
         self._blocks = Blocks(system, problem.beta, problem.gamma, explicit)
-        self.matrix = self._blocks.matrix(assembled=backend == "petsc")
+        self.matrix = self._blocks.matrix(assembled=backend == "petsc" and not problem.gamma)
         self.rhs = self._blocks.rhs()
 
     def control(self, solution: PETSc.Vec) -> fem.Function:
