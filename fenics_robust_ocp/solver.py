@@ -142,6 +142,7 @@ class Solver:
             beta = problem.beta if beta is None else checks.number("beta", beta)
             gamma = problem.gamma if gamma is None else checks.number("gamma", gamma, zero=True)
             rtol, max_it = checks.number("rtol", rtol), checks.whole_number("max_it", max_it)
+            max_it = min(max_it, 2**31 - 1)  # PETSc counts in C ints
             steps = _chebyshev_steps(chebyshev_steps)
             start = None if initial is None else self.to_vector(initial)
         self._changes.warn()

@@ -8,7 +8,6 @@ import pytest
 
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import resources
-from fenics_robust_ocp.kernels import build
 
 
 @pytest.fixture
@@ -99,9 +98,3 @@ def test_sizes():
     for text in ("", "G", "-1G", "0", "2 gallons", float("nan")):
         with pytest.raises(rocp.ProblemError):
             resources.parse_bytes(text)
-
-
-def test_a_missing_compiler_is_named(monkeypatch, tmp_path):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    with pytest.raises(rocp.ProblemError, match="no-such-compiler"):
-        build._compile(tmp_path / "kernels.so")

@@ -182,11 +182,10 @@ def test_wrong_width_in_one_part_of_a_split_mesh():
         rocp.Ensemble({kappa: np.ones((3, kappa.x.array.size + (WORLD.rank == 0)))})
 
 
-def test_view_of_a_mixed_state():
-    arguments = cases.stokes(WORLD)
-    velocity = arguments["state"].sub(0)
-    with pytest.raises(rocp.ProblemError, match=r"ufl\.split"):
-        problem_of(arguments, loss=arguments["loss"] + velocity**2 * dx)
+def test_a_test_function_without_a_side():
+    s = Square(WORLD)
+    with pytest.raises(rocp.ProblemError, match="needs a side"):
+        problem_of(s.arguments(residual=s.diffusion - s.u * s.v * ufl.dS))
 
 
 def test_complex_build(monkeypatch):

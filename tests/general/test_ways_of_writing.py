@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from ufl import dx, grad, inner
 
 import fenics_robust_ocp as rocp
@@ -74,19 +73,22 @@ def test_same_control(changes):
     assert reference_of(cases.diffusion).control.error(solution.control) < 1e-7
 
 
-def test_state_is_that_of_dolfinx_where_quadrature_is_inexact():
+def test_the_users_residual_vanishes_where_quadrature_is_inexact():
     s = Square(MPI.COMM_SELF)
     a = ufl.exp(3 * s.kappa) * inner(grad(ufl.TrialFunction(s.V)), grad(s.v)) * dx
     L = (s.u + ufl.SpatialCoordinate(s.domain)[0] ** 6) * s.v * dx
     bcs = [fem.dirichletbc(s.target, cases.dofs_on(s.V, cases.everywhere))]
-    problem = problem_of(s.arguments(residual=ufl.action(a, s.y) - L, bcs=bcs))
+    residual = ufl.action(a, s.y) - L
+    problem = problem_of(s.arguments(residual=residual, bcs=bcs))
     solution = rocp.solve(problem)
 
     s.kappa.x.array[:] = problem.ensemble.sample(2)[s.kappa]
     s.u.x.array[:] = solution.control.x.array
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    plain = LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="plain_")
-    np.testing.assert_allclose(solution.state(2).x.array, plain.solve().x.array, rtol=1e-11)
+    s.y.x.array[:] = solution.state(2).x.array
+    wall = bcs[0].dof_indices()[0]
+    rows = fem.assemble_vector(fem.form(residual)).array
+    assert abs(np.delete(rows, wall)).max() < 1e-12 * abs(rows).max()
+    np.testing.assert_array_equal(s.y.x.array[wall], s.target.x.array[wall])
 
 
 def test_actuator_that_fails_in_the_first_and_last_samples():
