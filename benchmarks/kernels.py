@@ -6,7 +6,7 @@ import cases
 import fenics_robust_ocp as rocp
 from cases import timed
 from fenics_robust_ocp.kernels import aligned_empty
-from fenics_robust_ocp.sparse import Matrix
+from fenics_robust_ocp.linalg.sparse import Matrix
 from rivals import factorised
 
 

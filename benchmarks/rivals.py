@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 import fenics_robust_ocp as rocp
 from cases import timed
-from fenics_robust_ocp.journal import Journal
+from fenics_robust_ocp.storage.journal import Journal
 
 
 class Pieces:

@@ -17,16 +17,15 @@ if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
 
 from ._version import __version__
 from .errors import ConvergenceError, ProblemError
-from .evaluation import Evaluation
-from .functions import evaluate, solve, spectrum
-from .io.meshes import read_mesh
-from .io.samples import read_samples, read_weights
 from .kkt.system import KKTSystem
-from .parallel import split_ranks
-from .problem import Problem
-from .risk import CVaR, Entropic, MeanVariance
+from .readers.meshes.reader import read_mesh
+from .readers.samples.reader import read_samples, read_weights
+from .results.evaluation import Evaluation
+from .runtime.parallel import split_ranks
 from .solution import Solution, load
-from .solver import Solver
+from .solver import Solver, evaluate, solve, spectrum
+from .statement.problem import Problem
+from .statement.risk import CVaR, Entropic, MeanVariance, Risk
 from .uncertainty.ensemble import Ensemble
 from .uncertainty.fields import BoundedField, LogNormalField
 from .uncertainty.inputs import Independent, RandomField, RandomParameter
@@ -46,6 +45,7 @@ __all__ = [
     "ProblemError",
     "RandomField",
     "RandomParameter",
+    "Risk",
     "Solution",
     "Solver",
     "__version__",

@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem, mesh
 from scipy import linalg
 
-from . import checks
 from .errors import ProblemError
-from .parallel import Array
-from .problem import Problem
+from .runtime import checks
+from .runtime.parallel import Array
+from .statement.problem import Problem
 from .uncertainty import karhunen_loeve, rules
 from .uncertainty.ensemble import Ensemble
 from .uncertainty.fields import ExponentialField, LogNormalField

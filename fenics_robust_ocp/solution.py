@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +11,53 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from . import plot as pictures
 from .errors import ProblemError
-from .io import storage
-from .parallel import together
-from .result import Result
+from .plotting import figure as pictures
+from .runtime.parallel import Array, together
+from .storage import saved_results
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Solution(Result):
-    """An optimal control and its statistics. The attributes are those of `Result`.
+class Solution:
+    """An optimal control and its statistics. It does not hold the factors, so it is cheap to keep.
 
-    It does not hold the factors, so it is cheap to keep.
+    Attributes:
+        control: The optimal control.
+        state_mean: The weighted mean of the states, dof by dof.
+        state_std: The weighted standard deviation of their values at points. Where the
+            dofs are no such values, it lies in a discontinuous Lagrange space.
+        objective: The value of the whole objective.
+        losses: The loss of each sample.
+        weights: The weight of each sample; they sum to one.
+        history: The error measure at the start and after each iteration.
+        iterations: Krylov iterations, or Newton steps with bounds, sparsity or a risk measure.
+        pde_solves: Solves with a sample's operator, over all samples, set-up included.
+        method: The method that ran.
+        backend: The back end that ran.
+        timings: Wall-clock seconds: ``setup``, ``solve`` and ``total``.
+        parameters: What produced it, as JSON values: beta, gamma, rtol, the ensemble's rule and
+            seed, and so on.
+        versions: The versions of the libraries that produced it.
+        duality_gap: For CVaR, a bound on the objective's distance from the optimum; else None.
+        comm: The ranks that hold this result: one or more copies of the mesh.
     """
 
+    control: fem.Function
+    state_mean: fem.Function
+    state_std: fem.Function
+    objective: float
+    losses: Array
+    weights: Array
+    history: list[float]
+    iterations: int
+    pde_solves: int
+    method: str
+    backend: str
+    timings: dict[str, float]
+    parameters: dict[str, Any]
+    versions: dict[str, str]
+    duality_gap: float | None
+    comm: MPI.Intracomm
     _sample: Callable[[int, bool], fem.Function] | None = None
 
     def state(self, index: int) -> fem.Function:
@@ -51,7 +84,7 @@ class Solution(Result):
 
     def save(self, folder: str | os.PathLike[str], *, picture: bool = False) -> None:
         """Write a folder for `load` and ParaView, with solution.png if asked. Collective."""
-        storage.save_result(self, folder, pictures.picture_of(self) if picture else None)
+        saved_results.save_result(self, folder, pictures.picture_of(self) if picture else None)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the solution, and write the picture if a path is given. Collective.
@@ -86,5 +119,4 @@ class Solution(Result):
 
 def load(folder: str | os.PathLike[str], comm: MPI.Intracomm | None = None) -> Solution:
     """Open a saved solution, with a whole mesh on every rank, or with one split over ``comm``."""
-    result = storage.load_result(folder, comm)
-    return Solution(**{field.name: getattr(result, field.name) for field in fields(Result)})
+    return Solution(**saved_results.load_fields(folder, comm))

@@ -6,7 +6,7 @@ from scipy import sparse
 from fenics_robust_ocp.backends import choice
 from fenics_robust_ocp.backends.batched import BatchedBackend
 from fenics_robust_ocp.backends.gathered import GatheredBackend
-from fenics_robust_ocp.sparse import Family, Matrix
+from fenics_robust_ocp.linalg.sparse import Family, Matrix
 
 
 def spanning(size, density, symmetric, seed):

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
-from fenics_robust_ocp.compiling import compile_form
+from fenics_robust_ocp.runtime.compiling import compile_form
 
 WORLD = MPI.COMM_WORLD
 CELLS, SAMPLES = 5, 24

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from fenics_robust_ocp.compiling import compile_form
+from fenics_robust_ocp.runtime.compiling import compile_form
 
 
 def array_of(thing):

@@ -17,7 +17,7 @@ from ufl import div, dot, grad, inner
 
 import fenics_robust_ocp as rocp
 from dense_reference import solve_densely
-from fenics_robust_ocp.io.partition import cell_partitioner
+from fenics_robust_ocp.spaces.partition import cell_partitioner
 
 WORLD = MPI.COMM_WORLD
 # Ranks per copy of the mesh. On 4 ranks only the 2 x 2 grid is new.

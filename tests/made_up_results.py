@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from fenics_robust_ocp.result import Result
+from fenics_robust_ocp import Solution
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 
@@ -75,7 +75,7 @@ def result_of(control, mean=None, std=None, comm=None, **changes):
         "versions": {"dolfinx": "0.11.0"},
         "duality_gap": None,
     }
-    return Result(
+    return Solution(
         control=control,
         state_mean=mean,
         state_std=mean if std is None else std,

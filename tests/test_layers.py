@@ -1,31 +1,69 @@
-"""Imports run one way, and the public names are the promised ones."""
+"""Imports run one way, the tests mirror the folders, and the public names are the promised ones."""
 
 import ast
+import importlib.util
+import re
 from pathlib import Path
+
+import pytest
 
 import fenics_robust_ocp as rocp
 
-PACKAGE = Path(rocp.__file__).parent
+ROOT, PACKAGE = Path(__file__).parents[1], Path(rocp.__file__).parent
 ORDER = """
-    _version errors checks parallel kernels resources progress options compiling sparse lanczos
-    shells outcome spaces views uncertainty risk forms quadrature preparation problem
-    discretization backends kkt reduced result evaluation provenance io tessellation plot solution
-    journal traps solver functions models __init__ cli __main__
+    _version errors runtime kernels linalg backends spaces readers uncertainty statement
+    discretization sweeps optimisers kkt preconditioner reduced results storage plotting
+    solution engine solver models __init__ cli __main__
 """
 LAYERS = ORDER.split()
+
+
+def run_time_imports(node):
+    """Those under ``if TYPE_CHECKING`` only name a type, and may look ahead."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        yield node
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from run_time_imports(child)
+
+
+def layers_imported(source, package):
+    for node in run_time_imports(ast.parse(source)):
+        base = ""
+        if isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+        for alias in node.names:
+            top, *inside = f"{base}.{alias.name}".lstrip(".").split(".")
+            if top == PACKAGE.name:
+                yield inside[0] if inside and inside[0] in LAYERS else "__init__"
+
+
+@pytest.mark.parametrize(
+    ("line", "layer"),
+    [
+        ("from ..solver import Solver", "solver"),
+        ("from .. import solver", "solver"),
+        ("from .. import Solver", "__init__"),
+        ("from .sparse import Matrix", "linalg"),
+        ("def late():\n    import fenics_robust_ocp.kkt.system", "kkt"),
+    ],
+)
+def test_every_way_to_import_is_seen(line, layer):
+    assert list(layers_imported(line, "fenics_robust_ocp.linalg")) == [layer]
 
 
 def test_each_part_imports_only_from_those_before_it():
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                for name in (name.split(".")[0] for name in names):
-                    layer = name if name in LAYERS else "__init__"
-                    assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{path} imports {name}"
+        for layer in layers_imported(path.read_text(), ".".join([PACKAGE.name, *parts[:-1]])):
+            assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{path} imports {layer}"
+
+
+def test_the_tests_have_the_folders_of_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - {"demos"} <= {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert [name for name in rocp.__all__ if f"`{name}" not in reference] == []
+    documented = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs" / "api.md").read_text()))
+    assert set(rocp.__all__) <= documented

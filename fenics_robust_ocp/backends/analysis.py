@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from .. import kernels
-from ..parallel import Array
-from ..sparse import Family, Matrix, csr_pointers
+from ..linalg.sparse import Family, Matrix, csr_pointers
+from ..runtime.parallel import Array
 
 _TALLEST_PUSHING = 16  # a push lists an offset for each pair of rows
 _LARGEST_FOR_MINIMUM_DEGREE = 100_000

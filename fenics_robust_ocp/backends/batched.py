@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import kernels
-from ..parallel import Array
-from ..sparse import Family
+from ..linalg.sparse import Family
+from ..runtime.parallel import Array
 from .analysis import Analysis
 
 # A pivot that keeps less of its diagonal entry than this may be rounding error.

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 from .. import kernels
 from ..errors import ProblemError
-from ..options import Options
-from ..parallel import Array, anywhere
-from ..resources import show_bytes
-from ..sparse import Family, Matrix
+from ..linalg.sparse import Family, Matrix
+from ..runtime.options import Options
+from ..runtime.parallel import Array, anywhere
+from ..runtime.resources import show_bytes
 from .batched import BatchedBackend
 from .gathered import GatheredBackend
 from .petsc import PetscBackend

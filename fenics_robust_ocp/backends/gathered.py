@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from ..parallel import Array, anywhere
-from ..sparse import Family, Matrix, everywhere, multiply_rows, starts
+from ..linalg.sparse import Family, Matrix, everywhere, multiply_rows, starts
+from ..runtime.parallel import Array, anywhere
 from .batched import BatchedBackend
 
 

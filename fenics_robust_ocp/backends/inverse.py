@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..errors import ProblemError
-from ..lanczos import spectrum_ends
-from ..options import Options
-from ..parallel import Array, anywhere
-from ..sparse import Family, Matrix
+from ..linalg.lanczos import spectrum_ends
+from ..linalg.sparse import Family, Matrix
+from ..runtime.options import Options
+from ..runtime.parallel import Array, anywhere
 from .choice import Request, candidates, jacobi
 from .protocol import Factors
 from .soundness import Probe

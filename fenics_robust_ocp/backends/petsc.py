@@ -10,9 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..errors import ProblemError
-from ..options import Options, applied, refused
-from ..parallel import Array, abort_if_alone
-from ..sparse import Family
+from ..linalg.sparse import Family
+from ..runtime.options import Options, applied, refused
+from ..runtime.parallel import Array, abort_if_alone
 
 _PREFIX = "rocp_state_"
 _GROUP_BYTES = 32 << 20

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from ..parallel import Array
-from ..sparse import Family
+from ..linalg.sparse import Family
+from ..runtime.parallel import Array
 
 
 class Factors(Protocol):

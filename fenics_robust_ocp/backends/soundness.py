@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..lanczos import noise
-from ..parallel import Array, on_all_ranks, total
-from ..sparse import Family, Matrix
+from ..linalg.lanczos import noise
+from ..linalg.sparse import Family, Matrix
+from ..runtime.parallel import Array, on_all_ranks, total
 from .protocol import Backend, Factors
 
 # Past this condition number, rounding cannot tell a matrix from a singular one.

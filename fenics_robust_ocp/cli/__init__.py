@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from ..errors import ConvergenceError, ProblemError
-from ..functions import evaluate, solve
-from ..io.storage import check_destination, save_result
-from ..parallel import abort_if_alone
-from ..plot import picture_of
+from ..plotting.figure import picture_of
+from ..runtime.parallel import abort_if_alone
+from ..solver import evaluate, solve
+from ..storage.saved_results import check_destination, save_result
 from . import console, summary
 from .arguments import Answer, parse
 from .case import build_case

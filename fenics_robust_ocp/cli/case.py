@@ -8,13 +8,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from .. import models, resources
+from .. import models
 from ..errors import ProblemError
-from ..io.meshes import read_mesh
-from ..io.samples import FileSamples, read_coefficient, read_weights
-from ..parallel import together
-from ..problem import Problem
-from ..risk import CVaR
+from ..readers.meshes.reader import read_mesh
+from ..readers.samples.reader import FileSamples, read_coefficient, read_weights
+from ..runtime import resources
+from ..runtime.parallel import together
+from ..statement.problem import Problem
+from ..statement.risk import CVaR
 from ..uncertainty.ensemble import Ensemble
 from ..uncertainty.fields import BoundedField
 from ..uncertainty.inputs import RandomInput

@@ -11,7 +11,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 
 from mpi4py import MPI
 
-from ..progress import LogHandler, logger
+from ..runtime.progress import LogHandler, logger
 
 INTERRUPTED = 128 + signal.SIGINT
 _STDOUT, _STDERR = 1, 2

@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import ProblemError
 from ..kkt.system import BACKENDS
 from ..models import MOST_CELLS
-from ..resources import parse_bytes
+from ..runtime.resources import parse_bytes
 from ..solver import METHODS
 from ..uncertainty.karhunen_loeve import MOST_TERMS
 from ..uncertainty.rules import MOST_GAUSS_POINTS, MOST_SAMPLES

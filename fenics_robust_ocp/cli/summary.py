@@ -13,8 +13,8 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
-from ..compiling import compile_form
-from ..evaluation import Evaluation
+from ..results.evaluation import Evaluation
+from ..runtime.compiling import compile_form
 from ..solution import Solution
 
 

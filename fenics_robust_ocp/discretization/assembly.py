@@ -11,9 +11,9 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from scipy import sparse
 
-from ..compiling import compile_form
-from ..parallel import Array
-from ..sparse import Matrix
+from ..linalg.sparse import Matrix
+from ..runtime.compiling import compile_form
+from ..runtime.parallel import Array
 from .unknowns import Unknowns
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import ProblemError
-from ..parallel import Array, anywhere, together
-from ..problem import Problem
+from ..runtime.parallel import Array, anywhere, together
+from ..statement.problem import Problem
 from ..uncertainty.ensemble import values_of
-from .inputs import Inputs
+from .snapshot import Inputs
 
 
 def require_equal_copies(problem: Problem, inputs: Inputs) -> None:

@@ -7,14 +7,14 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from .. import forms
 from ..errors import ProblemError
-from ..parallel import Array, anywhere, largest, together
-from ..problem import Problem
-from ..sparse import Family, Matrix, everywhere, multiply_rows, starts
+from ..linalg.sparse import Family, Matrix, everywhere, multiply_rows, starts
+from ..runtime.parallel import Array, anywhere, largest, together
+from ..statement import forms
+from ..statement.problem import Problem
 from .assembly import MatrixAssembler, VectorAssembler
-from .inputs import Inputs
 from .roles import ControlDofs, StateDofs
+from .snapshot import Inputs
 from .terms import Term, build_term
 from .unknowns import dirichlet_values
 

@@ -12,11 +12,11 @@ from dolfinx import fem
 from scipy import sparse
 
 from .. import kernels
-from ..parallel import Array
-from ..spaces import cell_dofs
-from ..sparse import csr_pointers
+from ..linalg.sparse import csr_pointers
+from ..runtime.parallel import Array
+from ..spaces.dofs import cell_dofs
+from ..spaces.views import sharing
 from ..uncertainty.ensemble import Target, values_of
-from ..views import sharing
 from .unknowns import Unknowns
 
 # So large that its effect is not lost in the rounding of the fixed terms, in any units.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from .. import forms
-from ..parallel import Array, anywhere, largest, total
-from ..problem import Problem
-from ..quadrature import CODIMENSION
-from ..spaces import component_dofs
-from ..sparse import Matrix
+from ..linalg.sparse import Matrix
+from ..runtime.parallel import Array, anywhere, largest, total
+from ..spaces.dofs import component_dofs
+from ..statement import forms
+from ..statement.problem import Problem
+from ..statement.quadrature import CODIMENSION
 from .assembly import assemble_matrix
 from .unknowns import Unknowns, owned_dofs
 

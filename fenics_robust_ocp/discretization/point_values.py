@@ -14,10 +14,10 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from ..compiling import compile_expression
-from ..parallel import Array
-from ..spaces import cell_dofs, has_point_values, parts
-from ..sparse import Matrix
+from ..linalg.sparse import Matrix
+from ..runtime.compiling import compile_expression
+from ..runtime.parallel import Array
+from ..spaces.dofs import cell_dofs, has_point_values, parts
 from .unknowns import Unknowns, owned_dofs
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import forms
 from ..errors import ProblemError
-from ..parallel import Array, anywhere, largest
-from ..problem import Problem
-from ..sparse import Matrix, everywhere
-from ..views import sharing
+from ..linalg.sparse import Matrix, everywhere
+from ..runtime.parallel import Array, anywhere, largest
+from ..spaces.views import sharing
+from ..statement import forms
+from ..statement.problem import Problem
 from .assembly import assemble_matrix
 from .unknowns import Unknowns, constrained, dirichlet_values
 

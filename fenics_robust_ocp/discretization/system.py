@@ -4,18 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import forms
 from ..errors import ProblemError
-from ..parallel import Array, anywhere, together
-from ..problem import Problem
+from ..runtime.parallel import Array, anywhere, together
+from ..statement import forms
+from ..statement.problem import Problem
 from .assembly import assemble_matrix
 from .copies import require_equal_copies
 from .equation import Equation, SampleData
-from .inputs import Inputs
+from .functional import Quadratic
 from .lumping import lumped_mass
 from .point_values import PointValues
-from .quadratic import Quadratic
 from .roles import find_control_dofs, find_state_dofs
+from .snapshot import Inputs
 
 __all__ = ["SampleData", "System"]
 

@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from .. import forms
-from ..parallel import Array
+from ..runtime.parallel import Array
+from ..spaces.views import sharing
+from ..statement import forms
 from ..uncertainty.ensemble import Ensemble
-from ..views import sharing
-from .inputs import Inputs
 from .linear_map import probe_map
+from .snapshot import Inputs
 from .unknowns import Unknowns
 
 

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..parallel import Array
-from ..sparse import everywhere
+from ..linalg.sparse import everywhere
+from ..runtime.parallel import Array
 
 
 def owned_dofs(space: fem.FunctionSpace) -> int:

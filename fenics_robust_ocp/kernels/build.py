@@ -1,6 +1,5 @@
 """Compile the kernels once for this CPU, with the C compiler that FFCx needs anyway."""
 
-import atexit
 import ctypes
 import functools
 import hashlib
@@ -14,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 from ..errors import ProblemError
+from ..runtime.folders import is_writable, scratch_folder
 
 logger = logging.getLogger(__name__)
 
@@ -21,24 +21,6 @@ _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _FLAGS = ["-O2", "-std=gnu11", "-ffp-contract=fast", "-fPIC", "-shared"]
 # For x86, for ARM, and for any other. Clang would split 512-bit vectors on Intel's CPUs.
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
-
-
-@functools.cache
-def scratch_folder() -> Path:
-    """A private folder that lasts as long as this process."""
-    folder = tempfile.mkdtemp(prefix="fenics_robust_ocp-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
-
-
-def is_writable(folder: Path) -> bool:
-    """Whether the folder exists or can be made, and takes a new file."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
 
 
 @functools.cache

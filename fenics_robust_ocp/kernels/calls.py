@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .build import library
 
 _CACHE_LINE, _HUGE_PAGE = 64, 2 << 20

@@ -2,8 +2,8 @@
 
 import math
 
-from ..lanczos import Operator, spectrum_ends
-from ..parallel import Array, Ranks
+from ..linalg.lanczos import Operator, spectrum_ends
+from ..runtime.parallel import Array, Ranks
 
 _AIM = 3e-4  # the error polynomial's size when the step count is ours to choose
 _MOST_STEPS = 60

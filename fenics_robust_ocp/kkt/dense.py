@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg
 
-from ..lanczos import Operator
-from ..parallel import Array
-from ..sparse import everywhere, starts
+from ..linalg.lanczos import Operator
+from ..linalg.sparse import everywhere, starts
+from ..runtime.parallel import Array
 
 
 def _own(comm: MPI.Intracomm, size: int) -> tuple[slice, int]:

@@ -15,13 +15,21 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backends.response import mean_of, stashing
-from ..backends.samples import Group, Samples
-from ..backends.shared import Shared
-from ..lanczos import Operator
-from ..parallel import Array, anywhere
-from ..shells import Layout, block_of, join, original_errors, set_writer, shell_matrix, writing
-from ..sparse import Matrix
+from ..linalg.lanczos import Operator
+from ..linalg.shells import (
+    Layout,
+    block_of,
+    join,
+    original_errors,
+    set_writer,
+    shell_matrix,
+    writing,
+)
+from ..linalg.sparse import Matrix
+from ..runtime.parallel import Array, anywhere
+from ..sweeps.fixed import Shared
+from ..sweeps.response import mean_of, stashing
+from ..sweeps.samples import Group, Samples
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
 from .theory import riesz_factor

@@ -5,13 +5,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..backends.response import centred, states_of
-from ..backends.samples import Group, Samples
-from ..backends.shared import Shared
 from ..discretization.system import System
-from ..outcome import Outcome, Task
-from ..parallel import Array
-from ..shells import join, writing
+from ..linalg.shells import join, writing
+from ..optimisers.task import Outcome, Task
+from ..runtime.parallel import Array
+from ..sweeps.fixed import Shared
+from ..sweeps.response import centred, states_of
+from ..sweeps.samples import Group, Samples
 from . import theory
 from .gperp import Restriction, block_inverses
 from .minres import minres

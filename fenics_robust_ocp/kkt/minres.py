@@ -6,10 +6,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..options import applied, refused
-from ..outcome import Outcome, Task
-from ..parallel import abort_if_alone
-from ..shells import Layout, Writer, block_of, original_errors, set_writer
+from ..linalg.shells import Layout, Writer, block_of, original_errors, set_writer
+from ..optimisers.task import Outcome, Task
+from ..runtime.options import applied, refused
+from ..runtime.parallel import abort_if_alone
 
 _FIELDS = ("state", "control", "adjoint")
 

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..backends.choice import jacobi
 from ..backends.inverse import Inverse
-from ..backends.response import Rows
-from ..backends.samples import Group, Samples
-from ..backends.shared import Shared
-from ..lanczos import Operator, spectrum_ends
-from ..parallel import Array, total
-from ..sparse import Family, Matrix
+from ..linalg.lanczos import Operator, spectrum_ends
+from ..linalg.sparse import Family, Matrix
+from ..runtime.parallel import Array, total
+from ..sweeps.fixed import Shared
+from ..sweeps.response import Rows
+from ..sweeps.samples import Group, Samples
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
 from .system import Blocks

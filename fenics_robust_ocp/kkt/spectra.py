@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import linalg
 
-from ..backends.response import centred, mean_of
-from ..backends.samples import Samples
-from ..backends.shared import Shared
-from ..lanczos import Operator
-from ..parallel import Array
+from ..linalg.lanczos import Operator
+from ..runtime.parallel import Array
+from ..sweeps.fixed import Shared
+from ..sweeps.response import centred, mean_of
+from ..sweeps.samples import Samples
 from .chebyshev import chebyshev
 from .dense import dense
 from .gperp import Restriction

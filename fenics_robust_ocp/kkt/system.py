@@ -10,14 +10,15 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from .. import checks, kernels
+from .. import kernels
 from ..discretization.system import System
 from ..errors import ProblemError
-from ..parallel import Array, Ranks, together, total
-from ..problem import Problem
-from ..risk import is_mean
-from ..shells import Layout, adding_matrix, block_of, join, shell_matrix
-from ..sparse import Family, Matrix
+from ..linalg.shells import Layout, adding_matrix, block_of, join, shell_matrix
+from ..linalg.sparse import Family, Matrix
+from ..runtime import checks
+from ..runtime.parallel import Array, Ranks, together, total
+from ..statement.problem import Problem
+from ..statement.risk import is_mean
 
 BACKENDS = ("auto", "batched", "petsc")
 _PIECE = 1 << 15  # doubles

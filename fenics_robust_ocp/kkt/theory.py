@@ -1,11 +1,11 @@
 """Which of the paper's methods apply to a problem."""
 
-from .. import forms
-from ..backends.shared import Shared
 from ..errors import ProblemError
-from ..lanczos import noise
-from ..parallel import anywhere
-from ..risk import is_mean
+from ..linalg.lanczos import noise
+from ..runtime.parallel import anywhere
+from ..statement import forms
+from ..statement.risk import is_mean
+from ..sweeps.fixed import Shared
 
 FULL_SPACE = ("tilde", "lr", "lrm", "lrc")
 G_PERP = ("op", "opm", "opc")

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..backends.shared import Shared
-from ..lanczos import Operator
-from ..parallel import Array, total
-from .cg import Descent, Limits, conjugate_gradients
-from .deflation import deflated, representatives
+from ..linalg.lanczos import Operator
+from ..optimisers.cg import Descent, Limits, conjugate_gradients
+from ..preconditioner.deflation import deflated, representatives
+from ..preconditioner.inverse_hessian import Preconditioner
+from ..runtime.parallel import Array, total
+from ..sweeps.fixed import Shared
 from .objective import Objective
-from .preconditioner import Preconditioner
 
 _FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES = 16, 64
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.response import row_products, states_of
-from ..backends.samples import Group, Samples
-from ..lanczos import Operator
-from ..parallel import Array, total
-from .deflation import representatives
+from ..linalg.lanczos import Operator
+from ..preconditioner.deflation import representatives
+from ..runtime.parallel import Array, total
+from ..sweeps.response import row_products, states_of
+from ..sweeps.samples import Group, Samples
 from .objective import Objective
 
 _MOST_STIFF = 300

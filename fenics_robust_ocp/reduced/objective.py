@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.response import Rows, Statistics, mean_of, row_products, stashing, states_of
-from ..backends.samples import Group, Samples
 from ..discretization.system import System
-from ..parallel import Array, dot, total
-from ..risk import Risk
+from ..runtime.parallel import Array, dot, total
+from ..statement.risk import Risk
+from ..sweeps.response import Rows, Statistics, mean_of, row_products, stashing, states_of
+from ..sweeps.samples import Group, Samples
 
 
 def objective_value(

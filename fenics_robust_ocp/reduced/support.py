@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..backends.samples import Samples
-from ..risk import Derivatives
-from .deflation import representatives
+from ..preconditioner.deflation import representatives
+from ..statement.risk import Derivatives
+from ..sweeps.samples import Samples
 
 _OTHERS = 128
 _LARGEST_SAMPLED_GAMMA = 1.0

@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..errors import ProblemError
-from ..parallel import Array, together
-from ..views import sharing
+from ..runtime.parallel import Array, together
+from ..spaces.views import sharing
 
 type Target = fem.Function | fem.Constant
 

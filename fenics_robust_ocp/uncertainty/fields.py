@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import checks
 from ..errors import ProblemError
-from ..parallel import Array, together
-from ..spaces import values_in
+from ..runtime import checks
+from ..runtime.parallel import Array, together
+from ..spaces.dofs import is_nodal, values_in
 from . import karhunen_loeve, rules
-from .inputs import RandomInput, is_nodal, require_function
+from .inputs import RandomInput, require_function
 
 logger = logging.getLogger(__name__)
 

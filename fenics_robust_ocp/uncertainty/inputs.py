@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import checks
 from ..errors import ProblemError
-from ..parallel import Array
-from ..views import is_view
+from ..runtime import checks
+from ..runtime.parallel import Array
+from ..spaces.dofs import is_nodal
+from ..spaces.views import is_view
 from . import rules
 from .ensemble import Ensemble, Target, name_of, real_array, require_target, values_of
 
@@ -189,14 +190,3 @@ def require_function(function: Any) -> None:
             f"The {name_of(function)} is a view of a part of another Function, and cannot be "
             "filled alone. Give that part a Function of its own."
         )
-
-
-def is_nodal(space: fem.FunctionSpace) -> bool:
-    """Whether each block of dofs is the whole value at one point."""
-    element = space.ufl_element()
-    return (
-        not element.is_mixed
-        and not element.is_real
-        and space.element.interpolation_ident
-        and space.dofmap.index_map_bs == np.prod(space.value_shape)
-    )

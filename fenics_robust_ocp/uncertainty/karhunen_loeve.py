@@ -14,7 +14,7 @@ from scipy import linalg, special
 from threadpoolctl import threadpool_limits
 
 from ..errors import ProblemError
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .landmarks import find_points
 
 Covariance = Callable[[Array, Array], Array]

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..compiling import compile_form
-from ..parallel import Array
-from ..sparse import everywhere
+from ..linalg.sparse import everywhere
+from ..runtime.compiling import compile_form
+from ..runtime.parallel import Array
 
 _MOST_LANDMARKS = 5000
 # Rounding to a multiple of an irrational number never meets the round numbers of a regular mesh.

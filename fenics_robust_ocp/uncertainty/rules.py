@@ -13,7 +13,7 @@ from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
 from ..errors import ProblemError
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 Rule = Callable[[Array], Array]
 

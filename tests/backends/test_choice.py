@@ -14,7 +14,7 @@ import convex_reference as small
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
 from fenics_robust_ocp.backends import choice, petsc
-from fenics_robust_ocp.sparse import Family, Matrix
+from fenics_robust_ocp.linalg.sparse import Family, Matrix
 from plain_diffusion import Plain, sine
 
 

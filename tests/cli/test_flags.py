@@ -11,8 +11,9 @@ import pytest
 from dolfinx import fem
 
 import fenics_robust_ocp as rocp
-from fenics_robust_ocp import cli, models, resources
+from fenics_robust_ocp import cli, models
 from fenics_robust_ocp.cli.arguments import parse
+from fenics_robust_ocp.runtime import resources
 from plain_diffusion import Plain, sine, square
 
 SMALL = ("--cells", 6, "--gauss", 2)

@@ -17,7 +17,7 @@ from scipy import linalg
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp.kkt import methods
 from fenics_robust_ocp.kkt.minres import create_solver
-from fenics_robust_ocp.outcome import Outcome
+from fenics_robust_ocp.optimisers.task import Outcome
 
 L2_METHODS = ("tilde", "lr", "lrm", "lrc")
 H1_METHODS = ("op", "opm", "opc")

@@ -11,7 +11,7 @@ from scipy import linalg
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp.kkt import gperp
 from fenics_robust_ocp.kkt.chebyshev import chebyshev, enough_steps, upper_bound
-from fenics_robust_ocp.parallel import Ranks
+from fenics_robust_ocp.runtime.parallel import Ranks
 from kkt.small import METHODS, Small, dense_of, inspect, norm_of
 
 

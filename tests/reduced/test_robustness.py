@@ -14,7 +14,8 @@ import fenics_robust_ocp as rocp
 import general_cases
 from dense_reference import solve_densely
 from fenics_robust_ocp import models
-from fenics_robust_ocp.reduced import preconditioner, resolvents
+from fenics_robust_ocp.preconditioner import inverse_hessian as preconditioner
+from fenics_robust_ocp.preconditioner import resolvents
 
 BETAS = (1e-2, 1e-4, 1e-6, 1e-8)
 

@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 import fenics_robust_ocp as rocp
 from dense_reference import Field
-from fenics_robust_ocp.io.partition import cell_partitioner
+from fenics_robust_ocp.spaces.partition import cell_partitioner
 
 
 def function_on(domain, element=("Lagrange", 1)):

@@ -1,1 +1,0 @@
-"""Files: meshes and samples come in, and solutions go out."""

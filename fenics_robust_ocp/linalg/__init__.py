@@ -1,0 +1,1 @@
+"""Distributed matrices, their families, PETSc shells and eigenvalue estimates."""

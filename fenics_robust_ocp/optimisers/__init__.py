@@ -1,0 +1,1 @@
+"""Minimise over the control. The PDE is seen only through `seam`."""

@@ -1,0 +1,114 @@
+"""Predict the active set by minimising the surrogate's model, at no PDE solves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..reduced.curvature import Curvature
+from ..runtime.parallel import Array, anywhere, dot, largest
+from .faces import Face, Penalty
+
+_MOST_PIVOTS = 60
+_PATIENCE = 4  # pivots that may fail to reduce the number of changes
+_MOST_DESCENTS = 100
+
+
+@dataclass(frozen=True)
+class Point:
+    """A control, and the gradient of the smooth terms there."""
+
+    control: Array
+    gradient: Array
+
+    def rise_to(self, end: "Point", penalty: Penalty) -> float:
+        """The change of a quadratic plus the penalty, which the trapezoid rule gives exactly."""
+        smooth = dot(penalty.comm, self.gradient + end.gradient, end.control - self.control) / 2
+        return smooth + penalty.rise(self.control, end.control)
+
+
+def predict(
+    curvature: Curvature, penalty: Penalty, face: Face, centre: Point
+) -> tuple[Face, Array, bool]:
+    """Minimise the penalty plus the model that has the true gradient at ``centre``.
+
+    Block pivoting is fast but may cycle. If it does, a slower method that always descends takes
+    over. Returns the face, the control, and whether that is the model's minimum.
+    """
+    model = _Model(curvature, centre)
+    fewest, setbacks = np.inf, 0
+    for _ in range(_MOST_PIVOTS):
+        point = model.minimum_on(face)
+        following = penalty.next_face(face, point.control, point.gradient)
+        changes = following.changes(face, penalty.comm)
+        if not changes:
+            return face, point.control, True
+        fewest, setbacks = min(fewest, changes), 0 if changes < fewest else setbacks + 1
+        if setbacks > _PATIENCE:
+            break
+        face = following
+    pivoted, plain = (model.at(penalty.project(p.control)) for p in (point, centre))
+    return _descend(model, penalty, pivoted if plain.rise_to(pivoted, penalty) < 0 else plain)
+
+
+class _Model:
+    def __init__(self, curvature: Curvature, centre: Point) -> None:
+        self._curvature, self._centre = curvature, centre
+
+    def at(self, control: Array) -> Point:
+        step = control - self._centre.control
+        return Point(control, self._centre.gradient + self._curvature.model(step))
+
+    def minimum_on(self, face: Face) -> Point:
+        """With the pinned unknowns in place and the free ones unbounded."""
+        free = face.free
+        start = self.at(np.where(free, self._centre.control, face.low))
+        step = self._curvature.model_inverse(free)(start.gradient + face.slope)
+        return self.at(np.where(free, start.control - step, face.low))
+
+
+def _descend(model: _Model, penalty: Penalty, point: Point) -> tuple[Face, Array, bool]:
+    """A primal active-set method on the model."""
+    face = penalty.face(point.control, point.gradient)
+    for _ in range(_MOST_DESCENTS):
+        goal = model.minimum_on(face)
+        if blocked := projected_search(point, goal.control, face, penalty, model.at):
+            point, face = blocked
+            continue
+        stalled, point = point.rise_to(goal, penalty) >= 0, goal
+        following = penalty.face(point.control, point.gradient)
+        if not pulls(penalty, point) or (stalled and not following.changes(face, penalty.comm)):
+            return face, point.control, True
+        face = following
+    return face, point.control, False
+
+
+def pulls(penalty: Penalty, point: Point) -> bool:
+    """Whether the gradient pulls any unknown off its kink."""
+    freed = penalty.face(point.control, point.gradient).free & ~penalty.face(point.control).free
+    return anywhere(penalty.comm, freed)
+
+
+def projected_search(
+    start: Point, goal: Array, face: Face, penalty: Penalty, at: Callable[[Array], Point]
+) -> tuple[Point, Face] | None:
+    """Descend towards a goal outside the face, pinning what reaches a kink; None if it is inside.
+
+    ``at`` gives the quadratic's gradient at a control.
+    """
+    step, kink = goal - start.control, np.clip(goal, face.low, face.high)
+    blocked = kink != goal
+    if not anywhere(penalty.comm, blocked):
+        return None
+    reach = np.ones(len(step))
+    reach[blocked] = (kink - start.control)[blocked] / step[blocked]
+    first, length = 1 - largest(penalty.comm, 1 - reach), 1.0
+    while True:
+        # Up to the first kink the quadratic falls for certain.
+        length = length if length > max(first, 1e-3) else first
+        hit = blocked & (reach <= length + 1e-14)
+        trial = at(np.where(hit, kink, np.clip(start.control + length * step, face.low, face.high)))
+        if length == first or start.rise_to(trial, penalty) < 0:
+            low, high = np.where(hit, kink, face.low), np.where(hit, kink, face.high)
+            return trial, Face(low, high, face.slope * ~hit)
+        length /= 3

@@ -1,0 +1,1 @@
+"""An approximate inverse of the Hessian in the control, for any beta."""

@@ -1,0 +1,106 @@
+"""Measure, band by band, how the ensemble's response compares with the surrogate's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.lanczos import noise
+from ..runtime.parallel import Array, total
+from ..sweeps.response import row_products
+from ..sweeps.samples import Group, Samples
+from .filters import Filters
+from .surrogate import Surrogate
+
+_MOST_SAMPLES = 16384
+_FEWEST_RESPONSES = 2000  # heavy tails make fewer a poor estimate
+_MOST_PROBES = 16  # per band
+_SHARPNESS = 2
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The ratio ``c(mu)`` of the true misfit Hessian to the surrogate's.
+
+    Attributes:
+        centres: The surrogate's Rayleigh quotient mu in each band, rising.
+        energy: The ratio's part from ``E|y|^2``.
+        variance: Its part from ``E|y - E y|^2``, which gamma multiplies.
+    """
+
+    centres: Array
+    energy: Array
+    variance: Array
+
+    def ratio(self, mu: Array, gamma: float) -> Array:
+        """C at some eigenvalues, interpolated on logarithmic axes."""
+        # A band that the surrogate all but misses has a huge ratio, from a few modes. Raising the
+        # whole band for their sake would leave small eigenvalues, which are the harder kind.
+        excess = np.maximum(1, self.energy / (1.5 * max(1, np.median(self.energy))))
+        measured = np.log((self.energy + gamma * self.variance) / excess)
+        return np.exp(np.interp(np.log(mu), np.log(self.centres), measured))
+
+
+def calibrate(
+    samples: Samples, surrogate: Surrogate, filters: Filters, bands: int, slopes: Array | None
+) -> Calibration:
+    """Give each sample noise of one band, and compare energies: one solve per sample."""
+    system, comm = samples.system, samples.system.ranks.space
+    per_band = min(
+        _MOST_PROBES, max(1, samples.count // (8 * bands), 4 * (system.states.total < 10**5))
+    )
+    probes = np.concatenate([_band_noise(surrogate, filters, bands, k) for k in range(per_band)])
+    responses = surrogate.states(probes)
+    expected = total(comm, row_products(responses, system.loss.hessian(responses)))
+    forcing = system.fixed_coupling(probes) if system.fixed_coupling else None
+
+    def visit(group: Group, *sums: Array) -> None:
+        # Two samples that share a probe also give an estimate of the variance.
+        count, half = len(group.indices), max(1, len(group.indices) // 2)
+        pairs = group.indices[0] // 2 + np.arange(count) % half
+        which = (pairs + turn * (bands + max(1, bands // passes))) % len(probes)
+        if forcing is None:
+            states = group.solve(system.coupling.multiply(group.coupling, probes[which]))
+        else:
+            states = group.solve(forcing[which])
+        weighted, band = system.loss.hessian(states), which % bands
+        energy = row_products(states, weighted)
+        weights = group.weights if slopes is None else np.maximum(slopes[group.indices], 0)
+        sums[0][:] += np.bincount(band, weights * energy, bands)
+        sums[1][:] += np.bincount(band, weights * expected[which], bands)
+        if count > 1:
+            one, other = slice(half), slice(half, 2 * half)
+            variance = (energy[one] + energy[other]) / 2 - row_products(
+                states[one], weighted[other]
+            )
+            weights = group.weights[one] * group.weights[other]
+            sums[2][:] += np.bincount(band[one], weights * variance, bands)
+            sums[3][:] += np.bincount(band[one], weights * expected[which[one]], bands)
+
+    # More passes cost what they save in iterations, and sooner where each solve is dear.
+    passes = min(4 if samples.backend.lanes > 1 else 2, -(-_FEWEST_RESPONSES // samples.count))
+    sums = np.zeros((4, bands))
+    for turn in range(passes):  # noqa: B007
+        sums += samples.sweep(visit, *[bands] * 4, most=_MOST_SAMPLES)
+    sums[::2] = total(comm, sums[::2])
+    centres = expected.reshape(per_band, bands).mean(axis=0)
+    sums, centres = system.ranks.agree(sums), system.ranks.agree(centres)
+    measured = np.flatnonzero((sums[0] > 0) & (sums[1] > 0))
+    if not len(measured):
+        return Calibration(np.ones(1), np.ones(1), np.zeros(1))
+    measured = measured[np.argsort(centres[measured])]
+    variance = np.divide(sums[2], sums[3], out=np.zeros(bands), where=sums[3] > 0)
+    energy = sums[0, measured] / sums[1, measured]
+    return Calibration(centres[measured], energy, np.maximum(variance[measured], 0))
+
+
+def _band_noise(surrogate: Surrogate, filters: Filters, bands: int, seed: int) -> Array:
+    """One control of unit norm for each band."""
+    shared, comm = surrogate.shared, surrogate.system.ranks.space
+    white = np.sqrt(shared.norm_matrix.diagonal()) * noise(
+        comm, (bands, shared.norm_matrix.rows), seed
+    )
+    probes = shared.norm_inverse(white)
+    for _ in range(_SHARPNESS):
+        probes = filters.each(probes - filters.each(probes))
+    norms = np.sqrt(total(comm, row_products(probes, shared.norm_matrix(probes))))
+    return surrogate.system.ranks.agree(probes / np.where(norms > 0, norms, 1)[:, None])

@@ -1,0 +1,80 @@
+"""One deterministic problem that stands in for the ensemble, made from its matrices alone."""
+
+import contextlib
+
+import numpy as np
+
+from ..backends.inverse import SingularMatrixError
+from ..linalg.lanczos import noise, spectrum_ends
+from ..linalg.sparse import Matrix
+from ..runtime.parallel import Array, anywhere
+from ..sweeps.fixed import Shared
+from ..sweeps.samples import Moments, Samples
+
+
+class Surrogate:
+    """The misfit Hessian ``G* = B*' A*^-T O A*^-1 B*`` of one operator A*.
+
+    A* and B* are the mean operators. For a scalar symmetric state that is observed everywhere, A*
+    is then scaled, dof by dof, to about the diagonal
+    ``((1 + gamma) E[d^-2] - gamma E[d^-1]^2)^(-1/2)``, with d a sample's diagonal: that is how
+    the ensemble answers a rough control. Elsewhere scaling would spoil what matters more: the
+    controls to which no sample responds, such as the forces that a pressure absorbs.
+
+    Attributes:
+        operator: A*.
+        coupling: B*.
+        definite: Whether A* is symmetric positive definite.
+        top: The largest eigenvalue mu of ``G* u = mu R u``.
+    """
+
+    def __init__(self, samples: Samples, shared: Shared, gamma: float) -> None:
+        self.shared, self.system = shared, samples.system
+        system, moments = self.system, samples.moments()
+        comm, symmetric = system.ranks.space, system.symmetric and samples.backend.symmetric
+        self.coupling = system.coupling.matrix(moments.coupling)
+        mean = system.operator.matrix(moments.operator)
+        choices = [mean, system.typical]  # indefinite operators can have a singular mean
+        scalar = shared.request.elliptic and not system.problem.state.ufl_shape
+        if symmetric and scalar and system.loss.well_conditioned:
+            choices.insert(0, _scaled_mean(mean, moments, gamma))
+        for self.operator in choices:
+            with contextlib.suppress(SingularMatrixError):
+                self._inverse = shared.inverse(self.operator, symmetric=symmetric)
+                definite = symmetric and self._inverse.is_definite(mean.rows, comm)
+                self.definite = system.ranks.world.bcast(definite)
+                if self.definite or self.operator is mean or self.operator is system.typical:
+                    break
+        start = self.misfit(shared.norm_inverse(noise(comm, system.controls.size)))
+        self.top = 0.0
+        if anywhere(comm, start):
+            self.top = spectrum_ends(
+                self.misfit,
+                len(start),
+                comm,
+                shared.norm_inverse,
+                most_steps=4,
+                end=-1,
+                start=start,
+            )[1]
+        self.top = system.ranks.world.bcast(self.top)
+
+    def states(self, controls: Array) -> Array:
+        """``A*^-1 B* u``, for a vector or for each row."""
+        return self._inverse(self.coupling(controls))
+
+    def misfit(self, controls: Array) -> Array:
+        """``G* u``, for a vector or for each row."""
+        return self.coupling.T(self._inverse(self.system.loss.hessian(self.states(controls)), True))
+
+
+def _scaled_mean(mean: Matrix, moments: Moments, gamma: float) -> Matrix:
+    """Scale the couplings, and keep constants in the kernel of the diffusion term."""
+    diagonal, ones = mean.diagonal(), np.ones(mean.rows)
+    with np.errstate(all="ignore"):
+        second = (1 + gamma) * moments.inverse_square_diagonal - gamma * moments.inverse_diagonal**2
+        scale = (second * diagonal**2) ** -0.25
+    if anywhere(mean.comm, ~(np.isfinite(scale) & (scale > 0) & (diagonal > 0))):
+        return mean
+    scaled = mean.scaled(scale, scale)
+    return scaled + Matrix.from_diagonal(scale**2 * mean(ones) - scaled(ones), mean.comm)

@@ -1,0 +1,1 @@
+"""Meshes from the files of Gmsh and from XDMF."""

@@ -1,0 +1,1 @@
+"""Samples and weights from arrays, tables and grids."""

@@ -1,0 +1,194 @@
+"""Finding files of values, and opening each as one array whatever its format."""
+
+import glob
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from ...errors import ProblemError
+from ...runtime.parallel import Array
+from ..contents import Contents, require_room
+from ..file_errors import reading
+from ..text import read_text
+from .grdecl import looks_like_grdecl, parse_grdecl
+from .gslib import looks_like_gslib, parse_gslib
+from .rasters import looks_like_raster, parse_raster
+from .table_margins import Margins
+from .tables import parse_table
+
+Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
+
+WEIGHTS = "weights"
+_CLUTTER = re.compile(r"[.~]|(?:thumbs\.db|desktop\.ini)$|readme\b", re.IGNORECASE)
+_NOTHING_HELD = Contents(np.empty(0))
+
+
+@dataclass(frozen=True)
+class ValueFile:
+    """The numbers of one file.
+
+    Attributes:
+        path: The file.
+        shape: The shape of its array.
+        contents: What is held of it; nothing of a ``.npy`` file, which is mapped only while it is
+            read, since a process may keep only about a thousand files open.
+        has_weights: Whether it is an archive with an array called "weights".
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    contents: Contents = _NOTHING_HELD
+    has_weights: bool = False
+
+    def array(self) -> Array:
+        """The numbers, in memory or mapped."""
+        if self.contents is not _NOTHING_HELD:
+            return self.contents.values
+        mapped = _map(self.path)
+        if mapped.shape != self.shape:
+            raise ProblemError("it has changed since it was opened. Read the samples again.")
+        return mapped
+
+
+def find_files(paths: Paths) -> tuple[list[Path], Path | None]:
+    """The files of samples in order, and the file of weights if a folder has one."""
+    if not isinstance(paths, str | PathLike):
+        files = [Path(path) for path in paths]
+        if not files:
+            raise ProblemError("The list of sample files is empty. Name at least one.")
+        return files, None
+    path = Path(paths)
+    with reading(path):
+        if path.is_dir():
+            found = [file for file in path.iterdir() if not _CLUTTER.match(file.name)]
+        elif path.exists() or not re.search(r"[*?[]", str(path)):
+            return [path], None
+        else:
+            found = [Path(name) for name in glob.glob(str(path), recursive=True)]
+        found = sorted((file for file in found if not file.is_dir()), key=_natural_key)
+        weights = [file for file in found if file.stem.lower() == WEIGHTS]
+        files = [file for file in found if file not in weights]
+        if not files:
+            raise ProblemError("no sample files are there. Check the folder or the pattern.")
+        if len(weights) > 1:
+            raise ProblemError(f"{weights[0]} and {weights[1]} both hold weights. Keep one.")
+        suffixes = sorted({file.suffix.lower() for file in files if not file.suffix[1:].isdigit()})
+        if len(suffixes) > 1 and path.is_dir():
+            raise ProblemError(
+                f"it holds files of several kinds ({', '.join(suffixes)}). Choose the samples with "
+                f"a pattern, such as '{path / '*'}{suffixes[-1]}'."
+            )
+    return files, weights[0] if weights else None
+
+
+def _natural_key(path: Path) -> tuple[list[str | int], str]:
+    """Sort k2 before k10."""
+    parts = re.split(r"(\d+)", str(path).lower())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], str(path)
+
+
+def open_values(
+    path: Path,
+    name: str | None,
+    decimal: str | None,
+    margins: Margins,
+    fits: Callable[[tuple[int, int], bool], bool],
+    limit: int,
+    may_wrap: bool = False,
+) -> ValueFile:
+    """Open a file by its content. The arguments are those of the parsers."""
+    if decimal not in (None, ".", ","):
+        raise ProblemError(f'`decimal` must be "." or ",", not {decimal!r}.')
+    if not isinstance(name, str | None):
+        raise ProblemError(f"`name` must be text, not {name!r}.")
+
+    def refuse_unused(has_names: bool, is_table: bool = False) -> None:
+        if name is not None and not has_names:
+            raise ProblemError(
+                f"it has no named arrays, so {name!r} cannot be chosen. `name=` is for .npz, "
+                "GRDECL and GSLIB files; leave it out."
+            )
+        if (margins.header or margins.index or margins.footer) and not is_table:
+            raise ProblemError("it is not a table. Leave out `header=`, `index=` and `footer=`.")
+
+    with reading(path), _memory_failures():
+        with path.open("rb") as file:
+            magic = file.read(6)
+        if magic.startswith(b"PK\x03\x04"):
+            refuse_unused(has_names=True)
+            return _open_archive(path, name)
+        if magic == b"\x93NUMPY":
+            refuse_unused(has_names=False)
+            return ValueFile(path.absolute(), _map(path).shape)
+        text = read_text(path)
+        if looks_like_raster(text):
+            refuse_unused(has_names=False)
+            contents = parse_raster(text, decimal)
+        elif path.suffix.lower() == ".grdecl" or looks_like_grdecl(text):
+            refuse_unused(has_names=True)
+            contents = parse_grdecl(text, name, limit, path.parent)
+        elif looks_like_gslib(text):
+            refuse_unused(has_names=True)
+            contents = parse_gslib(text, name, decimal)
+        else:
+            refuse_unused(has_names=False, is_table=True)
+            contents = parse_table(text, decimal, may_wrap, margins, fits)
+        return ValueFile(path, contents.values.shape, contents)
+
+
+@contextmanager
+def _memory_failures() -> Iterator[None]:
+    """For a limit that cannot be seen beforehand, such as ``ulimit -v``."""
+    try:
+        yield
+    except MemoryError:
+        raise ProblemError("it does not fit in memory. Save it as .npy, which is mapped.") from None
+
+
+@contextmanager
+def _numpy_failures() -> Iterator[None]:
+    try:
+        yield
+    except ProblemError:
+        raise
+    except (
+        ValueError, EOFError, MemoryError, OverflowError, RuntimeError, SyntaxError, TokenError,
+        zipfile.BadZipFile, zlib.error,
+    ) as error:  # fmt: skip
+        raise ProblemError(
+            f"NumPy cannot read it as an array of numbers ({error}). Save it again with np.save."
+        ) from None
+
+
+def _real(values: Array) -> Array:
+    if values.dtype.kind not in "fiub":
+        raise ProblemError(f"it holds {values.dtype} values. Save real numbers.")
+    return values
+
+
+def _map(path: Path) -> Array:
+    with _numpy_failures():
+        return _real(np.load(path, mmap_mode="r", allow_pickle=False))
+
+
+def _open_archive(path: Path, name: str | None) -> ValueFile:
+    with _numpy_failures(), zipfile.ZipFile(path) as archive:
+        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
+        if not members:
+            raise ProblemError("it is a workbook or an archive without arrays. Save it as CSV.")
+        choices = [key for key in members if key != WEIGHTS] or [WEIGHTS]
+        chosen = choices[0] if name is None and len(choices) == 1 else name
+        if chosen not in members:
+            raise ProblemError(f"choose one of its arrays with `name=`: {', '.join(members)}.")
+        require_room(members[chosen].file_size)
+        with archive.open(members[chosen]) as member:
+            values = _real(np.lib.format.read_array(member, allow_pickle=False))
+    return ValueFile(path, values.shape, Contents(values), has_weights=WEIGHTS in members)

@@ -1,0 +1,1 @@
+"""What a solve or an evaluation found, and what produced it."""

@@ -1,0 +1,104 @@
+"""How a given control does, on the problem's samples or on fresh ones."""
+
+import logging
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import special
+
+from ..errors import ProblemError
+from ..runtime import checks
+from ..runtime.parallel import Array
+from ..runtime.progress import report
+from ..statement.risk import CVaR
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """The objective and the losses of one control.
+
+    Confidence intervals take the samples for independent draws that the control has not seen.
+    They are too wide for Sobol points, and mean nothing for a Gauss rule, which prints none.
+
+    Attributes:
+        objective: The value of the whole objective.
+        losses: The loss of each sample.
+        weights: The weight of each sample.
+        state_mean: The weighted mean of the states.
+        state_std: The weighted standard deviation of their values at points.
+    """
+
+    objective: float
+    losses: Array
+    weights: Array
+    state_mean: fem.Function
+    state_std: fem.Function
+    _drawn: bool = True
+
+    @property
+    def mean(self) -> float:
+        """The mean loss."""
+        return float(self.weights @ self.losses)
+
+    @property
+    def std(self) -> float:
+        """The standard deviation of the loss."""
+        return float(np.sqrt(self.weights @ (self.losses - self.mean) ** 2))
+
+    def quantile(self, level: float) -> float:
+        """The least loss that a share ``level`` of the weight does not exceed."""
+        if checks.number("The level", level, zero=True) > 1:
+            raise ProblemError(f"The level of a quantile must lie in [0, 1]; got {level}.")
+        order = np.argsort(self.losses)
+        position = np.searchsorted(np.cumsum(self.weights[order]), level * (1 - 1e-12))
+        return float(self.losses[order[min(int(position), len(order) - 1)]])
+
+    def cvar(self, level: float) -> float:
+        """The mean of the worst ``1 - level`` of the losses."""
+        return CVaR(level).value(self.losses, self.weights)
+
+    def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """A confidence interval of the mean loss."""
+        return self._interval(self.losses, confidence)
+
+    def cvar_interval(self, level: float, confidence: float = 0.95) -> tuple[float, float]:
+        """An asymptotic confidence interval of `cvar`; it needs some dozens of tail samples."""
+        threshold = self.quantile(CVaR(level).level)
+        excess = np.maximum(self.losses - threshold, 0) / (1 - level)
+        return self._interval(threshold + excess, confidence)
+
+    def _interval(self, values: Array, confidence: float) -> tuple[float, float]:
+        if checks.number("The confidence", confidence) >= 1:
+            raise ProblemError(f"The confidence must lie between 0 and 1; got {confidence}.")
+        if not self._drawn:
+            message = "Gauss points are not random, so a confidence interval means nothing."
+            report(MPI.COMM_WORLD, message, level=logging.WARNING)
+        freedom = 1 / (self.weights @ self.weights) - 1
+        if freedom < 1e-6:
+            return -np.inf, np.inf
+        mean = self.weights @ values
+        error = np.sqrt((self.weights**2 @ (values - mean) ** 2) * (freedom + 1) / freedom)
+        half = special.stdtrit(freedom, (1 + confidence) / 2) * error
+        return float(mean - half), float(mean + half)
+
+    def __repr__(self) -> str:
+        return f"<Evaluation: objective {self.objective:.9g} on {len(self.losses)} samples>"
+
+    def __str__(self) -> str:
+        quantiles = ", ".join(
+            f"{level:.0%} {self.quantile(level):.6g}" for level in (0.5, 0.95, 0.99)
+        )
+        rows = {
+            "objective": f"{self.objective:.12g} on {len(self.losses):,} samples",
+            "mean loss": f"{self.mean:.6g}",
+            "quantiles": quantiles,
+            "CVaR(0.95)": f"{self.cvar(0.95):.6g}",
+        }
+        if self._drawn:
+            interval = " (95% interval {:.6g} to {:.6g})".format
+            rows["mean loss"] += interval(*self.mean_interval())
+            rows["CVaR(0.95)"] += interval(*self.cvar_interval(0.95))
+        return "\n".join(f"{name:<12} {text}" for name, text in rows.items())

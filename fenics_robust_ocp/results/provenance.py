@@ -1,0 +1,51 @@
+"""What produced a result."""
+
+import functools
+import platform
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix
+import dolfinx
+import numpy as np
+import scipy
+import ufl
+
+from .._version import __version__
+from ..discretization.system import System
+from ..statement.risk import is_mean
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """The versions of the libraries in use."""
+    return {
+        "fenics_robust_ocp": __version__,
+        **{library.__name__: library.__version__ for library in (dolfinx, basix, ufl, np, scipy)},
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()),
+        "python": platform.python_version(),
+    }
+
+
+def describe(system: System) -> dict[str, Any]:
+    """The problem's parameters, as JSON values."""
+    problem = system.problem
+    return {
+        "samples": system.count,
+        "state_dofs": system.states.total,
+        "control_dofs": system.controls.total,
+        "ensemble": system.ensemble._origin,
+        "risk": "mean" if is_mean(problem.risk) else repr(problem.risk),
+        "bounds": [_describe_bound(bound) for bound in problem.bounds],
+        "sparsity": problem.sparsity,
+        "ranks": {"samples": system.ranks.samples.size, "space": system.ranks.space.size},
+    }
+
+
+def _describe_bound(bound: Any) -> Any:
+    if bound is None or np.isscalar(bound):
+        return None if bound is None or np.isinf(bound) else float(bound)  # type: ignore[arg-type]
+    return "varies"

@@ -1,0 +1,1 @@
+"""Ranks, memory, threads, progress, PETSc options and compile caches."""

@@ -1,0 +1,76 @@
+"""Compile UFL forms in spite of an unusable cache folder, other ranks, or a killed compile."""
+
+import contextlib
+import functools
+import logging
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import ufl
+from dolfinx import fem, jit
+
+from ..errors import ProblemError
+from .folders import is_writable, scratch_folder
+
+logger = logging.getLogger(__name__)
+
+
+@functools.cache
+def _cache_folder() -> Path:
+    try:
+        options = jit.get_options()
+    except OSError:  # DOLFINx and FFCx forgive a missing configuration, but not an unreadable one
+        os.environ["XDG_CONFIG_HOME"] = str(scratch_folder())
+        options = jit.get_options()
+    folder = Path(options["cache_dir"])
+    return folder if is_writable(folder) else scratch_folder()
+
+
+@contextlib.contextmanager
+def _one_at_a_time(folder: Path, wanted: bool) -> Iterator[None]:
+    """Queue the processes that share a cache. FFCx itself polls, and gives up after 10 s."""
+    with contextlib.ExitStack() as stack:
+        if wanted:
+            with contextlib.suppress(ImportError, OSError):  # no locks on this file system
+                import fcntl
+
+                fcntl.flock(stack.enter_context(open(folder / "rocp.lock", "a")), fcntl.LOCK_EX)
+        yield
+
+
+def compile_form(form: ufl.Form) -> Any:
+    """Return ``fem.form(form)``. Collective over the form's mesh."""
+    return _compile_safely(functools.partial(fem.form, form), form.ufl_domains()[0])
+
+
+def compile_expression(expression: Any, points: Any) -> Any:
+    """Return ``fem.Expression(expression, points)``. Collective over the expression's mesh."""
+    make = functools.partial(fem.Expression, expression, points)
+    return _compile_safely(make, ufl.domain.extract_unique_domain(expression))
+
+
+def _compile_safely(make: Callable[..., Any], domain: ufl.Mesh) -> Any:
+    comm, folder = domain.ufl_cargo().comm, _cache_folder()
+    # On a split mesh rank 0 compiles for the others. A lock held across that collective call
+    # could leave it waiting for ranks that wait for the lock.
+    with _one_at_a_time(folder, comm.size == 1):
+        try:
+            return _compile(make, folder, comm)
+        except ProblemError as error:
+            if "timed out" not in str(error) and "cache load" not in str(error):
+                raise
+    logger.warning(
+        "The form cache %s holds an unfinished compile. Delete that folder to start faster.", folder
+    )
+    return _compile(make, scratch_folder(), comm)
+
+
+def _compile(make: Callable[..., Any], folder: Path, comm: Any) -> Any:
+    try:
+        return make(jit_options={"cache_dir": folder})
+    except (TimeoutError, RuntimeError, ValueError) as error:
+        # On a split mesh DOLFINx raises on every rank, but tells only the first one why.
+        reason = comm.bcast(str(error)) if "JIT" in str(error) else str(error)
+        raise ProblemError(f"DOLFINx cannot compile a form: {reason}") from error

@@ -1,0 +1,172 @@
+"""A function seen cell by cell: its coefficients, and its values at reference points.
+
+Nothing here compiles a form, so saving and plotting need neither a compiler nor a cache.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from ..runtime.parallel import Array
+from .dofs import cell_dofs
+from .element_codec import Element, scalar_part
+
+
+def simple_elements(element: Element, start: int = 0) -> Iterator[tuple[Element, slice]]:
+    """The unmixed elements in an element, each with its range in a cell's coefficients."""
+    if not element.is_mixed:
+        yield element, slice(start, start + element.dim)
+        return
+    for part in element.sub_elements:
+        yield from simple_elements(part, start)
+        start += part.dim
+
+
+def orientations(space: fem.FunctionSpace) -> Array:
+    """How each local cell's edges and faces are turned, or zeros if the element is blind to it.
+
+    Collective over the mesh.
+    """
+    if not space.element.needs_dof_transformations:
+        return np.zeros(len(space.dofmap.list), dtype=np.uint32)
+    space.mesh.topology.create_entity_permutations()
+    return space.mesh.topology.get_cell_permutation_info()
+
+
+def reorient(space: fem.FunctionSpace, coefficients: Array, old: Array, new: Array) -> None:
+    """Change, in place, each cell's coefficients from one orientation of the cell to another.
+
+    The sign of an edge's Nedelec dof, for one, follows the global numbers of its vertices, and
+    those change with the partition. Orientation 0 is that of the reference cell.
+    """
+    turned = np.flatnonzero(old != new)
+    if not turned.size:
+        return
+    dtype = space.mesh.geometry.x.dtype
+    for element, columns in simple_elements(space.ufl_element()):
+        transform = fem.finiteelement(space.mesh.topology.cell_type, scalar_part(element), dtype)
+        if transform.needs_dof_transformations:
+            entries = coefficients[turned, columns].ravel()
+            transform.Tt_apply(entries, old[turned], element.block_size)
+            transform.Tt_inv_apply(entries, new[turned], element.block_size)
+            coefficients[turned, columns] = entries.reshape(turned.size, -1)
+
+
+def coordinate_element(domain: mesh.Mesh) -> Element:
+    """The vector element that maps the reference cell to the mesh's cells."""
+    return domain.ufl_domain().ufl_coordinate_element()  # type: ignore[union-attr]
+
+
+def positions(domain: mesh.Mesh, points: Array, cells: Any = slice(None)) -> Array:
+    """Where reference points lie in the given cells, with shape (cells, points, 3)."""
+    basis = _tabulate(coordinate_element(domain), points)[0, :, :, 0]
+    return basis @ domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+
+
+def _tabulate(element: Element, points: Array, derivatives: int = 0) -> Array:
+    basis = scalar_part(element).basix_element
+    return basis.tabulate(derivatives, np.ascontiguousarray(points, dtype=basis.dtype))
+
+
+@dataclass(frozen=True)
+class Part:
+    """A function on a whole mesh, or one part of a mixed function.
+
+    Attributes:
+        domain: The mesh.
+        element: An element that is not mixed.
+        coefficients: One row per cell, in the reference cell's orientation.
+    """
+
+    domain: mesh.Mesh
+    element: Element
+    coefficients: Array
+
+    @classmethod
+    def all_of(cls, function: fem.Function) -> list["Part"]:
+        """Split a function on a mesh that this rank holds alone."""
+        space = function.function_space
+        coefficients = function.x.array[cell_dofs(space)]
+        turns = orientations(space)
+        reorient(space, coefficients, turns, np.zeros_like(turns))
+        return [
+            cls(space.mesh, element, coefficients[:, columns])
+            for element, columns in simple_elements(space.ufl_element())
+        ]
+
+    @property
+    def degree(self) -> int:
+        """The Lagrange degree that holds the values; 0 for one value per cell."""
+        if self.element.is_real or self.element.is_quadrature:
+            return 0
+        return self.element.embedded_superdegree
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether neighbouring cells agree on the values that they share."""
+        smooth = (basix.SobolevSpace.H1, basix.SobolevSpace.H2, basix.SobolevSpace.H3)
+        # Crouzeix-Raviart elements have no dof at a vertex, and jump there.
+        return self.element.basix_sobolev_space in smooth and self.element.num_entity_dofs[0][0] > 0
+
+    def vanishes_inside(self) -> bool:
+        """Whether the mesh has dofs off its boundary, and only those on it are other than zero."""
+        if self.degree == 0:
+            return False
+        space = fem.functionspace(self.domain, scalar_part(self.element))
+        topology = self.domain.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        facets = mesh.exterior_facet_indices(topology)
+        on_boundary = fem.locate_dofs_topological(space, topology.dim - 1, facets)
+        inside = ~np.isin(space.dofmap.list, on_boundary)
+        used = self.coefficients.reshape(*inside.shape, -1).any(axis=2)
+        return bool(inside.any() and used.any() and not used[inside].any())
+
+    def at(self, points: Array, cells: Any = slice(None)) -> Array:
+        """The values at reference points, with shape (cells, points, *value shape).
+
+        A quadrature function has no values between its points, and gives each cell's mean.
+        """
+        element = self.element
+        coefficients = self.coefficients[cells]
+        blocks = coefficients.reshape(-1, element.dim // element.block_size, element.block_size)
+        if element.is_real or element.is_quadrature:
+            weights = element.custom_quadrature()[1] if element.is_quadrature else np.ones(1)
+            values = np.tile(weights / weights.sum(), (len(points), 1)) @ blocks
+        elif element.sub_elements:
+            values = _tabulate(element, points)[0, :, :, 0] @ blocks
+        else:
+            values = np.tensordot(coefficients, _tabulate(element, points)[0], axes=(1, 1))
+        if element.is_symmetric:
+            row, column = np.indices(element.block_shape)
+            high, low = np.maximum(row, column), np.minimum(row, column)
+            return values[:, :, high * (high + 1) // 2 + low]
+        values = values.reshape(len(coefficients), len(points), *element.reference_value_shape)
+        if element.is_real or element.is_quadrature or element.map_type == basix.MapType.identity:
+            return values
+        return self._pushed_forward(values, points, cells)
+
+    def _pushed_forward(self, values: Array, points: Array, cells: Any) -> Array:
+        """Apply the element's Piola map, on manifolds too."""
+        geometry = self.domain.geometry
+        slopes = _tabulate(coordinate_element(self.domain), points, 1)[1:, :, :, 0]
+        nodes = geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+        jacobian = np.einsum("tpn,cng->cpgt", slopes, nodes, optimize=True)
+        metric = jacobian.swapaxes(2, 3) @ jacobian
+        if geometry.dim == self.domain.topology.dim:
+            volume = np.linalg.det(jacobian)
+        else:
+            volume = np.sqrt(np.linalg.det(metric))
+        map_type = self.element.map_type
+        if map_type == basix.MapType.L2Piola:
+            return np.einsum("cp...,cp->cp...", values, 1 / volume)
+        if map_type in (basix.MapType.covariantPiola, basix.MapType.doubleCovariantPiola):
+            factor = jacobian @ np.linalg.inv(metric)
+        else:
+            factor = jacobian / volume[:, :, None, None]
+        if values.ndim == 3:
+            return np.einsum("cpgt,cpt->cpg", factor, values)
+        return factor @ values @ factor.swapaxes(2, 3)

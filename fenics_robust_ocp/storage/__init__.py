@@ -1,0 +1,1 @@
+"""The stored formats: saved results, checkpoints and files for ParaView."""

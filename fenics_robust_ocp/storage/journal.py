@@ -1,0 +1,55 @@
+"""Report each iteration, and write it to the checkpoint if there is one."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..discretization.system import System
+from ..runtime.parallel import Array, anywhere
+from ..runtime.progress import Progress, report
+from .checkpoint import Checkpoint
+from .fingerprint import fingerprint
+from .old_fingerprint import old_fingerprint
+from .safe_files import StrPath
+
+
+class Journal:
+    """The record of one solve.
+
+    Attributes:
+        earlier: The history of the run that this one resumes.
+    """
+
+    def __init__(self, system: System, progress: Progress) -> None:
+        self._system, self._progress = system, progress
+        self._checkpoint: Checkpoint | None = None
+        self.earlier: list[float] = []
+
+    def resume(
+        self, path: StrPath, mean_operator: Array, beta: float, gamma: float
+    ) -> Array | None:
+        """Write to a checkpoint from now on. Returns its control, if the file exists."""
+        system, controls = self._system, self._system.controls
+        marks = fingerprint(system, beta, gamma)
+        old_marks = old_fingerprint(system, mean_operator, beta, gamma)
+        self._checkpoint = checkpoint = Checkpoint(path, marks, system.ranks.world, old_marks)
+        self._control = fem.Function(controls.space)
+        history = checkpoint.read(self._control)
+        if history is None:
+            return None
+        self.earlier = history[:-1]
+        report(self._system.ranks.world, "Resuming after iteration %d.", len(self.earlier))
+        return self._control.x.array[controls.dofs]
+
+    def record(self, history: list[float], control: Array) -> None:
+        """Take note of this run's latest iterate."""
+        text = f"iteration {len(self.earlier) + len(history) - 1}, error {history[-1]:.2e}"
+        self._progress.describe(text)
+        report(self._system.ranks.world, "%s", text)
+        if not anywhere(self._system.ranks.world, ~np.isfinite(control)):
+            self.save(self.earlier + history, control)
+
+    def save(self, history: list[float], control: Array) -> None:
+        """Write an iterate with its whole history."""
+        if self._checkpoint is not None:
+            self._system.controls.fill(self._control, control)
+            self._checkpoint.write(self._control, history)

@@ -1,0 +1,235 @@
+"""Meshes and functions as plain arrays on one rank, and back on any number of ranks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import common, cpp, fem, graph, mesh
+
+from ..runtime.parallel import Array, Ranks
+from ..spaces.cell_values import coordinate_element, orientations, reorient
+from ..spaces.dofs import unrolled
+from ..spaces.element_codec import Element
+from ..spaces.partition import cell_partitioner
+
+
+def in_first_copy(comm: MPI.Intracomm, domain: mesh.Mesh) -> bool:
+    """Whether this rank shares its copy of the mesh with rank 0. Collective over ``comm``."""
+    return Ranks.of(comm, domain.comm).space.bcast(comm.rank == 0)  # type: ignore[arg-type]
+
+
+def gather_rows(comm: MPI.Comm, rows: Array) -> Array:
+    """All ranks' rows, in order, on rank 0; no rows on the others."""
+    pieces = comm.gather(rows) if comm.size > 1 else [rows]
+    return np.concatenate(pieces) if pieces else rows[:0]
+
+
+def owned_cells(domain: mesh.Mesh) -> slice:
+    """The local cells that are not ghosts."""
+    return slice(domain.topology.index_map(domain.topology.dim).size_local)
+
+
+def _gather_by_cell(domain: mesh.Mesh, local: Array, numbering: common.IndexMap) -> Array:
+    """Gather a table of local indices with one row per cell, as global indices."""
+    owned = local[owned_cells(domain)]
+    return gather_rows(domain.comm, numbering.local_to_global(owned.ravel()).reshape(owned.shape))
+
+
+def _check_indices(name: str, indices: Array, shape: tuple[int, int], count: int) -> None:
+    # DOLFINx trusts its input: a wrong index would crash the process.
+    if indices.shape != shape or indices.dtype.kind != "i":
+        raise ValueError(f"the table of {name} does not fit the cells")
+    if indices.min() < 0 or indices.max() >= count:
+        raise ValueError(f"the table of {name} has an index out of range")
+
+
+@dataclass(frozen=True)
+class MeshSnapshot:
+    """A whole mesh, in DOLFINx's global numbering.
+
+    Attributes:
+        element: The coordinate element.
+        nodes: The coordinates of the nodes.
+        cell_nodes: Each cell's nodes.
+        cell_vertices: Each cell's vertices, whose numbers orient its edges and faces.
+        input_nodes: Each node's place in the input that the mesh was made from.
+        input_cells: The same for each cell.
+    """
+
+    element: Element
+    nodes: Array
+    cell_nodes: Array
+    cell_vertices: Array
+    input_nodes: Array
+    input_cells: Array
+
+    @classmethod
+    def gather(cls, domain: mesh.Mesh) -> "MeshSnapshot":
+        """Collect a mesh on its rank 0. Collective over the mesh."""
+        comm, topology, geometry = domain.comm, domain.topology, domain.geometry
+        owned_nodes = slice(geometry.index_map().size_local)
+        corners = cpp.mesh.cell_num_vertices(topology.cell_type)
+        vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, corners)
+        try:
+            input_cells = topology.original_cell_index[owned_cells(domain)]
+        except RuntimeError:  # A submesh was made from no input.
+            input_cells = np.arange(*topology.index_map(topology.dim).local_range)
+        return cls(
+            coordinate_element(domain),
+            gather_rows(comm, geometry.x[owned_nodes, : geometry.dim]),
+            _gather_by_cell(domain, geometry.dofmaps[0], geometry.index_map()),
+            _gather_by_cell(domain, vertices, topology.index_map(0)),
+            gather_rows(comm, geometry.input_global_indices[owned_nodes]),
+            gather_rows(comm, input_cells),
+        )
+
+    def check(self) -> None:
+        """Raise ValueError unless the arrays fit one another."""
+        cells, nodes = len(self.input_cells), len(self.input_nodes)
+        if self.nodes.shape != (nodes, self.element.block_size):
+            raise ValueError("the coordinates do not fit the nodes")
+        nodes_per_cell = self.element.dim // self.element.block_size
+        _check_indices("nodes", self.cell_nodes, (cells, nodes_per_cell), nodes)
+        corners = self.element.cell.num_vertices
+        _check_indices("vertices", self.cell_vertices, (cells, corners), nodes)
+
+    def restore(self, comm: MPI.Intracomm) -> tuple[mesh.Mesh, Array]:
+        """Make the mesh on ``comm``, and give each local cell's row in the snapshot."""
+        if comm.size == 1:
+            return self._restore_in_order(comm), np.arange(len(self.cell_nodes))
+        mine = slice(None if comm.rank == 0 else 0)
+        # None allows any number of cells at a facet, as in a network of pipes or fractures.
+        partitioner = cell_partitioner(None)
+        domain = mesh.create_mesh(
+            comm,
+            self.cell_nodes[mine],
+            ufl.Mesh(self.element),
+            self.nodes[mine],
+            partitioner,
+            max_facet_to_cell_links=None,  # type: ignore[arg-type]
+        )
+        return domain, domain.topology.original_cell_index
+
+    def _restore_in_order(self, comm: MPI.Intracomm) -> mesh.Mesh:
+        """Make the mesh without `create_mesh`, which would renumber it and so reorder the dofs."""
+        topology = cpp.mesh.Topology(
+            mesh.to_type(self.element.cell_type.name),
+            common.IndexMap(comm, int(self.cell_vertices.max()) + 1),
+            common.IndexMap(comm, len(self.cell_vertices)),
+            graph.adjacencylist(self.cell_vertices.astype(np.int32))._cpp_object,
+            self.input_cells.astype(np.int64),
+        )
+        geometry = mesh.create_geometry(
+            common.IndexMap(comm, len(self.nodes)),
+            self.cell_nodes.astype(np.int32),
+            fem.coordinate_element(self.element.basix_element),
+            self.nodes,
+            self.input_nodes.astype(np.int64),
+        )
+        mesh_type = cpp.mesh.Mesh_float32 if self.nodes.itemsize == 4 else cpp.mesh.Mesh_float64
+        return mesh.Mesh(mesh_type(comm, topology, geometry._cpp_object), ufl.Mesh(self.element))
+
+
+@dataclass(frozen=True)
+class FunctionSnapshot:
+    """A whole function, tied to the cells so that it outlives the numbering of the dofs.
+
+    Attributes:
+        element: The finite element.
+        values: The dofs, in DOLFINx's global numbering.
+        cell_dofs: Each cell's blocks of dofs.
+        orientations: Each cell's orientation, to which its dofs refer.
+    """
+
+    element: Element
+    values: Array
+    cell_dofs: Array
+    orientations: Array
+
+    @classmethod
+    def gather(cls, function: fem.Function) -> "FunctionSnapshot":
+        """Collect a function on its mesh's rank 0. Collective over the mesh."""
+        space = function.function_space
+        return cls(
+            space.ufl_element(),
+            gather_values(function),
+            _gather_by_cell(space.mesh, space.dofmap.list, space.dofmap.index_map),
+            gather_rows(space.mesh.comm, orientations(space)[owned_cells(space.mesh)]),
+        )
+
+    def check(self, cells: int) -> None:
+        """Raise ValueError unless the arrays fit one another and a mesh of so many cells."""
+        if self.values.ndim != 1 or self.values.dtype.kind != "f":
+            raise ValueError("the values are not a list of numbers")
+        if self.orientations.shape != (cells,) or self.orientations.dtype != np.uint32:
+            raise ValueError("the orientations do not fit the cells")
+        block = self.element.block_size
+        shape = (cells, self.element.dim // block)
+        _check_indices("dofs", self.cell_dofs, shape, self.values.size // block)
+
+    def fill(self, function: fem.Function, rows: Array) -> None:
+        """Set a function, given each local cell's row here. Collective over its mesh."""
+        space = function.function_space
+        coefficients = self.values[unrolled(self.cell_dofs[rows], space.dofmap.bs)]
+        reorient(space, coefficients, self.orientations[rows], orientations(space))
+        function.x.array[unrolled(space.dofmap.list, space.dofmap.bs)] = coefficients
+        function.x.scatter_forward()
+
+
+def gather_values(function: fem.Function) -> Array:
+    """The owned dofs of all ranks, on rank 0 of the mesh. Ghosts may be stale, so none is read."""
+    space = function.function_space
+    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+    return gather_rows(space.mesh.comm, function.x.array[:owned])
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Several functions and their meshes.
+
+    Attributes:
+        meshes: The distinct meshes.
+        functions: The functions, by key.
+        mesh_of: Each function's place in ``meshes``.
+        names: Each function's ``name``.
+    """
+
+    meshes: list[MeshSnapshot]
+    functions: dict[str, FunctionSnapshot]
+    mesh_of: dict[str, int]
+    names: dict[str, str]
+
+    @classmethod
+    def gather(
+        cls, functions: Mapping[str, fem.Function], comm: MPI.Intracomm
+    ) -> "Snapshot | None":
+        """Collect on rank 0 of ``comm``, which holds copies of the meshes; None on the others."""
+        domains = {key: function.function_space.mesh for key, function in functions.items()}
+        distinct = list(dict.fromkeys(domains.values()))
+        if not in_first_copy(comm, distinct[0]):
+            return None
+        snapshot = cls(
+            [MeshSnapshot.gather(domain) for domain in distinct],
+            {key: FunctionSnapshot.gather(function) for key, function in functions.items()},
+            {key: distinct.index(domain) for key, domain in domains.items()},
+            {key: function.name for key, function in functions.items()},
+        )
+        return snapshot if comm.rank == 0 else None
+
+    def restore(self, comm: MPI.Intracomm = MPI.COMM_SELF) -> dict[str, fem.Function]:
+        """Make the functions anew. Collective over ``comm``; every rank needs the snapshot."""
+        meshes = [snapshot.restore(comm) for snapshot in self.meshes]
+        spaces: dict[tuple[int, Element], fem.FunctionSpace] = {}
+        functions = {}
+        for key, snapshot in self.functions.items():
+            domain, rows = meshes[self.mesh_of[key]]
+            kind = (self.mesh_of[key], snapshot.element)
+            if kind not in spaces:
+                spaces[kind] = fem.functionspace(domain, snapshot.element)
+            function = fem.Function(spaces[kind], name=self.names[key], dtype=snapshot.values.dtype)
+            snapshot.fill(function, rows)
+            functions[key] = function
+        return functions

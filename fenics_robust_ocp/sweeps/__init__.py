@@ -1,0 +1,1 @@
+"""States, adjoints and their increments, for all the samples."""

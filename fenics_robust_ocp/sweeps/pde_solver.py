@@ -1,0 +1,197 @@
+"""Choose a back end for a problem's samples, and move on to the next if it proves unsound."""
+
+import itertools
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import kernels
+from ..backends.choice import Fill, Request, candidates, multigrid
+from ..backends.protocol import Backend
+from ..backends.soundness import UnsoundFactorsError
+from ..discretization.system import System
+from ..errors import ConvergenceError, ProblemError
+from ..runtime.options import Options
+from ..runtime.parallel import Array, anywhere, together, total
+from ..runtime.progress import Progress, report
+from ..runtime.resources import show_bytes
+from ..spaces.dofs import is_nodal
+from .samples import Samples, Tally
+
+T = TypeVar("T")
+
+
+class Setup:
+    """The samples of a problem, on the best back end that can solve them. Collective.
+
+    Attributes:
+        request: What the user and the problem say about solvers.
+        memory: The bytes per rank left for samples, after the shared matrices.
+        samples: Replaced whenever the back end or the memory changes.
+        inexact: The same samples with a fixed number of multigrid cycles, if that was asked for.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        backend: str,
+        options: Options,
+        memory: int,
+        threads: int,
+        cycles: int,
+        progress: Progress,
+    ) -> None:
+        self.system, self.threads, self.progress, self.tally = system, threads, progress, Tally()
+        space, ranks = system.states.space, system.ranks
+        with together(ranks.world):
+            lanes = kernels.lanes()
+        self.request = Request(
+            backend,
+            memory,
+            space.mesh.topology.dim,
+            options,
+            is_nodal(space),
+            *_rigid_motions(system),
+            ranks.world.allreduce(lanes, MPI.MAX),
+        )
+        self.memory = max(0, memory - ranks.world.allreduce(_shared_bytes(system), MPI.MAX))
+        self._share = -(-system.count // ranks.samples.size)
+        self._candidates = candidates(
+            system.operator, system.typical, system.symmetric, self._share, self.request
+        )
+        self.inexact: Samples | None = None
+        self._asked_for: Backend | None = None
+        if cycles:
+            self._use_multigrid(cycles)
+        self._backend, reason = next(self._candidates)
+        self._start(self.memory, reason)
+        self._advise_on_split()
+
+    def _use_multigrid(self, cycles: int) -> None:
+        """The paper's solvers: a few cycles to precondition, and CG where accuracy is needed."""
+        system, request = self.system, self.request
+        backend = multigrid(system.operator, system.symmetric, request, cycles)
+        self.memory //= 2
+        self.inexact = Samples(system, backend, self.memory, 1, self.tally, self.progress)
+        if request.backend != "batched" and not request.options:
+            self._asked_for = multigrid(system.operator, system.symmetric, request)
+            accurate = self._asked_for, "multigrid_cycles"
+            self._candidates = itertools.chain([accurate], self._candidates)
+
+    def keep_nothing(self) -> None:
+        """Keep no factors, for a single sweep."""
+        self._given = min(self.memory, 2**26)
+        self.samples = Samples(
+            self.system, self._backend, self._given, self.threads, self.tally, self.progress
+        )
+
+    def _start(self, memory: int, reason: str) -> None:
+        self._given = memory
+        self.samples = Samples(
+            self.system, self._backend, memory, self.threads, self.tally, self.progress
+        )
+        world = self.system.ranks.world
+        report(world, "PDE solver: %s (%s).", self._backend.description, reason)
+        if self.samples.kept < len(self.samples.indices):
+            message = "A rank with %s keeps the factors of %d of its %d samples."
+            sizes = (self.samples.kept, len(self.samples.indices))
+            report(world, message, show_bytes(self.request.memory), *sizes)
+
+    def leave_room(self, size: int) -> None:
+        """Keep only as many factors as leave ``size`` bytes for other use."""
+        free = self.memory - self._given + self.samples.spare_memory
+        short = self.samples.kept < len(self.samples.indices) and self._given < self.memory - size
+        if anywhere(self.system.ranks.world, free < size or short):
+            self.samples.release()
+            self._start(max(0, self.memory - size), "the memory for factors has changed")
+
+    def run(self, task: Callable[[Samples], T]) -> T:
+        """Run a task on the samples, and again on another back end if one proves unsound."""
+        while True:
+            try:
+                return task(self.samples)
+            except UnsoundFactorsError as error:
+                sample = error.sample
+            self.samples.release()
+            failed = self._backend
+            self._move_on(sample)
+            reason = f"{failed.description} is not safe for sample {sample}"
+            if failed is self._asked_for:
+                message = "multigrid_cycles asks for multigrid, but %s. Using %s instead."
+                world, used = self.system.ranks.world, self._backend.description
+                report(world, message, reason, used, level=logging.WARNING)
+            self._start(self._given, reason)
+
+    def _move_on(self, sample: int) -> None:
+        """Take the next back end that solves the sample, before it is tried on all the others."""
+        alone = np.array([sample])
+        for backend, _ in self._candidates:
+            trial = Samples(self.system, backend, 0, 1, self.tally, self.progress, alone)
+            try:
+                trial.moments()
+            except UnsoundFactorsError:
+                continue
+            self._backend = backend
+            return
+        singular = (
+            f"The operator of sample {sample} is singular, or too nearly so to solve. Look for a "
+            "coefficient that vanishes, a pure Neumann problem without a Dirichlet condition, or "
+            "a pressure or rigid motion that nothing fixes."
+        )
+        if self.request.backend == "batched":
+            raise ProblemError(f'{singular} If it only needs pivoting, use backend="auto".')
+        if self.request.options and self.request.options.get("pc_type") not in ("lu", "cholesky"):
+            raise ConvergenceError(
+                f"{self._backend.description} did not solve sample {sample} accurately. Tighten "
+                "or change petsc_options, and check that the operator is not singular."
+            )
+        raise ProblemError(singular)
+
+    def _advise_on_split(self) -> None:
+        system, ranks = self.system, self.system.ranks
+        fill = Fill.of(system.operator.pattern, self.request.dimension)
+        whole_fits = 32 * 8 * fill.entries < self.request.memory
+        direct = fill.direct_seconds(1) < fill.multigrid_seconds()
+        advice = None
+        if ranks.space.size > 1 and whole_fits and direct and system.count >= 32 * ranks.world.size:
+            advice = "Build the mesh on MPI.COMM_SELF, so that the ranks share out the samples."
+        elif 2 * system.count <= ranks.samples.size and fill.matrix_entries > 10**6:
+            advice = "Most ranks have no sample. Split the mesh as well, with split_ranks."
+        if advice:
+            _warn_once(ranks.world.rank, advice)
+
+
+@cache
+def _warn_once(rank: int, advice: str) -> None:
+    if rank == 0:
+        logging.getLogger(__name__).warning("Another split would be much faster. %s", advice)
+
+
+def _shared_bytes(system: System) -> int:
+    """Roughly what the maps, the shared matrices and a preconditioner hold."""
+    entries = system.operator.entries.nnz + system.coupling.entries.nnz
+    return 36 * entries + 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
+
+
+def _rigid_motions(system: System) -> tuple[Array | None, int]:
+    """For a displacement-like state, its orthonormal rigid motions and its block size."""
+    states, space, comm = system.states, system.states.space, system.ranks.space
+    block = space.dofmap.index_map_bs
+    if block == 1 or block != space.mesh.geometry.dim or not is_nodal(space):
+        return None, 1
+    node, axis = np.divmod(states.dofs, block)
+    x = space.tabulate_dof_coordinates()[node]
+    x -= total(comm, x.sum(axis=0)) / states.total
+    modes = [1.0 * (axis == a) for a in range(block)]
+    modes += [(axis == a) * x[:, b] - (axis == b) * x[:, a] for a in range(block) for b in range(a)]
+    rows = np.array(modes)
+    rows /= np.sqrt(total(comm, (rows**2).sum(axis=1)))[:, None] + 1e-300
+    values, vectors = np.linalg.eigh(total(comm, rows @ rows.T))
+    distinct = values > 1e-10
+    whole_nodes = not anywhere(comm, np.bincount(node) % block)
+    return (vectors[:, distinct] / np.sqrt(values[distinct])).T @ rows, block if whole_nodes else 1

@@ -1,0 +1,142 @@
+"""The picture shows the numbers that it should, for each kind of mesh and element."""
+
+import sys
+
+import numpy as np
+import pytest
+from basix.ufl import element, mixed_element, real_element
+from dolfinx import fem, mesh
+
+from fenics_robust_ocp.plotting import tessellation
+from fenics_robust_ocp.plotting.figure import draw, png
+from fenics_robust_ocp.runtime.parallel import split_ranks
+from fenics_robust_ocp.spaces.cell_values import Part
+from made_up_results import SELF, WORLD, box, interpolated, plain_result, result_of, warped
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def panel(figure, title):
+    (axes,) = (axes for axes in figure.axes if axes.get_title().startswith(title))
+    return axes
+
+
+def coloured(axes):
+    return next(item for item in reversed(axes.collections) if item.colorbar is not None)
+
+
+def value_range(axes):
+    values = coloured(axes).get_array()
+    return pytest.approx((values.min(), values.max()), abs=1e-5)
+
+
+@pytest.mark.mpi
+@pytest.mark.grid
+def test_rank_0_draws_the_whole_mesh():
+    figure = draw(plain_result(split_ranks(2 if WORLD.size == 4 else WORLD.size), comm=WORLD))
+    assert (figure is None) == (WORLD.rank > 0)
+    if figure is not None:
+        assert value_range(panel(figure, "Control")) == (-2, 1)
+        assert value_range(panel(figure, "Mean")) == (0, 1)
+        assert value_range(panel(figure, "Standard deviation")) == (1, 2)
+
+
+def test_the_png_needs_no_pyplot(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    assert png(draw(plain_result())).startswith(b"\x89PNG")
+
+
+def test_holes_stay_empty_and_constant_cells_flat():
+    holed = warped(SELF, "quadrilateral", 1, 2, tuple, keep=lambda x: abs(x[:2] - 0.5).max(0) > 0.1)
+    (part,) = Part.all_of(interpolated(holed, ("DG", 0), lambda x: x[0]))
+    pieces = tessellation.interior(part, None)
+    sides = pieces.corners[:, 1:, :2] - pieces.corners[:, :1, :2]
+    assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(8 / 9)
+    assert np.unique(pieces.scalars.round(12)) == pytest.approx([1 / 6, 1 / 2, 5 / 6])
+    rim = tessellation.boundary(part, None).corners
+    assert np.linalg.norm(rim[:, 1] - rim[:, 0], axis=1).sum() == pytest.approx(4 + 4 / 3)
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron", "prism"])
+@pytest.mark.parametrize("offset", [0.3, 0.5])
+def test_a_slice_covers_the_cross_section_once(cell, offset):
+    (part,) = Part.all_of(interpolated(box(SELF, cell, 2), ("P", 1), lambda x: x[0] + 2 * x[1]))
+    pieces = tessellation.interior(part, tessellation.Plane(1, offset, 1.0))
+    sides = pieces.corners[:, 1:, ::2] - pieces.corners[:, :1, ::2]
+    assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(1)
+    np.testing.assert_allclose(pieces.scalars, pieces.corners[:, :, 0] + 2 * offset, atol=1e-5)
+
+
+def test_the_slice_finds_a_local_control():
+    control = interpolated(
+        box(SELF, "hexahedron", 5), ("DG", 0), lambda x: 3.0 * (x.max(axis=0) < 0.2)
+    )
+    axes = panel(draw(result_of(control)), "Control")
+    assert "z = 0.1" in axes.get_title()
+    assert value_range(axes) == (0, 3)
+
+
+@pytest.mark.parametrize(("cell", "axis"), [("triangle", 1), ("tetrahedron", 2)])
+def test_a_boundary_control_is_a_thick_line(cell, axis):
+    control = interpolated(box(SELF, cell), ("P", 1), lambda x: 2.0 * np.isclose(x[axis], 1))
+    axes = panel(draw(result_of(control)), "Control")
+    assert "on the boundary" in axes.get_title()
+    assert coloured(axes).get_linewidth()[0] > 3
+    assert value_range(axes) == (0, 2)
+
+
+def test_a_control_on_a_boundary_mesh_is_drawn_there():
+    domain = box(SELF)
+    domain.topology.create_connectivity(1, 2)
+    rim = mesh.create_submesh(domain, 1, mesh.exterior_facet_indices(domain.topology))[0]
+    control, mean = (interpolated(m, ("P", 1), lambda x: x[0]) for m in (rim, domain))
+    assert value_range(panel(draw(result_of(control, mean)), "Control")) == (0, 1)
+
+
+def test_a_mixed_state_shows_its_velocity_and_amplitudes_are_bars():
+    domain = box(SELF)
+    parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
+    flow = fem.Function(fem.functionspace(domain, mixed_element(parts)))
+    flow.sub(0).interpolate(lambda x: (3 * x[0], -4 * x[0]))
+    control = fem.Function(fem.functionspace(domain, real_element("triangle", (3,))))
+    control.x.array[:] = [1, -2, 3]
+    figure = draw(result_of(control, flow))
+    assert [bar.get_height() for bar in panel(figure, "Control").patches] == [1, -2, 3]
+    assert value_range(panel(figure, "Mean")) == (0, 5)
+    arrows = panel(figure, "Mean").collections[-1]
+    np.testing.assert_allclose(arrows.V, -4 * arrows.X, atol=1e-12)
+
+
+def test_a_graph_in_1d_follows_a_quadratic_inside_its_cells():
+    function = interpolated(box(SELF, "interval", 1), ("P", 2), lambda x: x[0] ** 2)
+    figure = draw(result_of(function))
+    x, y = np.concatenate(panel(figure, "Mean").collections[0].get_segments()).T
+    assert np.unique(x).size > 20
+    np.testing.assert_allclose(y, x**2, atol=1e-14)
+
+
+def test_a_surface_is_drawn_in_space_unless_it_is_flat():
+    for height, name in [(1.0, "3d"), (0.0, "rectilinear")]:
+        domain = warped(SELF, "triangle", 2, 3, lambda x, h=height: (*x[:2], h * x[0] ** 2), n=1)
+        figure = draw(result_of(interpolated(domain, ("P", 1), lambda x: x[1])))
+        assert panel(figure, "Mean").name == name
+        figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize(("method", "label"), [("lrc", "residual"), ("reduced", "error")])
+def test_the_charts_show_the_history_and_the_weights(method, label):
+    figure = draw(plain_result(method=method))
+    convergence = panel(figure, "Convergence")
+    assert label in convergence.get_ylabel()
+    np.testing.assert_array_equal(convergence.lines[0].get_ydata(), [1, 1e-3 / 3, np.nan])
+    assert convergence.lines[1].get_xdata().tolist() == [2]
+    heights = [bar.get_height() for bar in panel(figure, "Loss").patches]
+    assert [height for height in heights if height] == [0.5, 0.25, 0.25]
+
+
+@pytest.mark.parametrize("history", [[0.0], [1.0], []])
+def test_a_trivial_result_draws_without_warnings(history):
+    zero = fem.Function(fem.functionspace(box(SELF, n=1), ("P", 1, (2,))))
+    figure = draw(result_of(zero, history=history, losses=np.zeros(1), weights=np.ones(1)))
+    figure.draw_without_rendering()
+    assert sum(bar.get_height() for bar in panel(figure, "Loss").patches) == 1

@@ -1,0 +1,53 @@
+"""The risk measures against their definitions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from fenics_robust_ocp.statement.risk import CVaR, Entropic, MeanVariance, ProximalCVaR
+
+samples = st.builds(
+    lambda seed, count: np.random.default_rng(seed).uniform(0.1, 1, (2, count)),
+    st.integers(0, 999),
+    st.integers(1, 30),
+).map(lambda pair: (np.round(pair[0], 1), pair[1] / pair[1].sum()))
+levels = st.floats(0, 0.999)
+
+
+@given(samples, levels)
+def test_cvar_is_the_rockafellar_uryasev_minimum(sample, level):
+    losses, weights = sample
+    expected = min(t + weights @ np.maximum(losses - t, 0) / (1 - level) for t in losses)
+    assert CVaR(level).value(losses, weights) == pytest.approx(expected, rel=1e-11)
+
+
+@given(samples, levels, st.floats(-2, 6))
+def test_proximal_cvar_maximises_over_the_admissible_weights(sample, level, exponent):
+    losses, weights = sample
+    centre = CVaR(level).derivatives(losses[::-1], weights).slopes
+    slopes = ProximalCVaR(level, centre, 10**exponent).derivatives(losses, weights).slopes
+    assert slopes.sum() == pytest.approx(1, abs=1e-9)
+    assert np.all((slopes >= 0) & (slopes <= weights / (1 - level) * (1 + 1e-14)))
+    ascent = losses - (slopes - centre) / weights / 10**exponent
+    bounds = np.column_stack([0 * weights, weights / (1 - level) * (1 + 1e-12)])
+    best = optimize.linprog(-ascent, A_eq=[np.ones(len(losses))], b_eq=[1], bounds=bounds)
+    assert -best.fun <= ascent @ slopes + 1e-6 * (1 + abs(ascent).max())
+
+
+@given(samples, st.sampled_from([Entropic(1e-3), Entropic(7.0), MeanVariance(2.0)]))
+def test_derivatives_are_those_of_the_value(sample, risk):
+    losses, weights = sample
+    step = 1e-5 * np.cos(np.arange(len(losses)))
+    here, ahead, behind = (risk.derivatives(losses + t * step, weights) for t in (0, 1, -1))
+    assert (ahead.value - behind.value) / 2 == pytest.approx(here.slopes @ step, abs=1e-12)
+    c = here.curvatures
+    np.testing.assert_allclose(
+        (ahead.slopes - behind.slopes) / 2, c * (step - c @ step / c.sum()), atol=1e-12
+    )
+
+
+def test_entropic_risk_does_not_overflow():
+    value = Entropic(1e6).value(np.array([1e3, 2e3]), np.array([0.5, 0.5]))
+    assert value == pytest.approx(2e3 + np.log(0.5) / 1e6, rel=1e-15)

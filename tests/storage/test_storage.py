@@ -1,0 +1,232 @@
+"""A saved result comes back the same, for any element and on any ranks."""
+
+import dataclasses
+from pathlib import Path
+
+import basix
+import numpy as np
+import pytest
+from basix.ufl import element, enriched_element, mixed_element, quadrature_element, real_element
+from dolfinx import fem, mesh
+
+from fenics_robust_ocp import load
+from fenics_robust_ocp.runtime.parallel import split_ranks
+from fenics_robust_ocp.spaces.cell_values import Part, positions
+from fenics_robust_ocp.storage.saved_results import save_result
+from made_up_results import SELF, WORLD, box, noise, plain_result, result_of, shared_path, warped
+
+TRI, QUAD, TET, HEX = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
+
+
+def bend(x):
+    return x[0] + 0.1 * x[1] ** 2, x[1] + 0.1 * x[0] ** 3, x[2] + 0.2 * x[0] * x[1]
+
+
+def mini():
+    bubbly = enriched_element([element("P", TRI, 1), element("Bubble", TRI, 3)])
+    return mixed_element([basix.ufl.blocked_element(bubbly, (2,)), element("P", TRI, 1)])
+
+
+# The element, the degree of the geometry and the dimension of the space around it.
+CASES = {
+    "P1": (lambda: element("P", TRI, 1), 1, 2),
+    "P3 curved": (lambda: element("P", TRI, 3), 3, 2),
+    "P2 interval": (lambda: element("P", "interval", 2), 1, 1),
+    "P2 curve": (lambda: element("P", "interval", 2), 2, 3),
+    "P2 surface": (lambda: element("P", TRI, 2), 2, 3),
+    "P4 tetrahedra": (lambda: element("P", TET, 4), 1, 3),
+    "Q3 hexahedra": (lambda: element("Q", HEX, 3), 2, 3),
+    "P1 prisms": (lambda: element("P", "prism", 1), 1, 3),
+    "DG0": (lambda: element("DG", QUAD, 0), 1, 2),
+    "DG2 vector": (lambda: element("DG", TRI, 2, shape=(2,)), 1, 2),
+    "tensor": (lambda: element("P", TRI, 1, shape=(2, 3)), 1, 2),
+    "symmetric": (lambda: element("P", TET, 1, shape=(3, 3), symmetry=True), 1, 3),
+    "Taylor-Hood": (
+        lambda: mixed_element([element("P", TRI, 2, shape=(2,)), element("P", TRI, 1)]),
+        1,
+        2,
+    ),
+    "MINI": (mini, 1, 2),
+    "RT1": (lambda: element("RT", TRI, 1), 1, 2),
+    "RT2 quadrilaterals": (lambda: element("RT", QUAD, 2), 2, 2),
+    "N1curl2": (lambda: element("N1curl", TET, 2), 1, 3),
+    "Regge": (lambda: element("Regge", TRI, 1), 1, 2),
+    "vector serendipity": (lambda: element("S", QUAD, 3, shape=(2,)), 1, 2),
+    "P3 with RT2": (lambda: mixed_element([element("P", TET, 3), element("RT", TET, 2)]), 1, 3),
+    "quadrature": (lambda: quadrature_element(TRI, (2,), degree=3), 1, 2),
+    "real": (lambda: real_element(TRI, (4,)), 1, 2),
+    "one real": (lambda: real_element(TRI), 1, 2),
+}
+
+
+def random_function(case, comm):
+    make_element, degree, gdim = CASES[case]
+    finite_element = make_element()
+    cell = finite_element.cell_type.name
+    domain = warped(comm, cell, degree, gdim, bend, n=3 if cell in (TRI, QUAD) else 2)
+    return noise(fem.functionspace(domain, finite_element))
+
+
+def probed(function):
+    """Rows of a point in each cell and DOLFINx's values there, from all ranks, sorted by point."""
+    space = function.function_space
+    domain = space.mesh
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+    point = np.array([[0.11, 0.23, 0.37][: domain.topology.dim]])
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+    x = np.array([domain.geometry.cmaps[0].push_forward(point, n)[0] for n in nodes]).reshape(-1, 3)
+    # DOLFINx evaluates a blocked element with dof transformations wrongly, but not its components.
+    if space.ufl_element().is_mixed or (
+        space.num_sub_spaces and space.element.needs_dof_transformations
+    ):
+        parts = [function.sub(i).collapse() for i in range(space.num_sub_spaces)]
+        return np.hstack([probed(part) for part in parts])
+    if space.element.needs_dof_transformations:
+        values = function.eval(x, cells)
+    else:
+        values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
+    rows = [[*position, *np.ravel(value)] for position, value in zip(x, values)]
+    return np.array(sorted(row for piece in domain.comm.allgather(rows) for row in piece))
+
+
+def assert_same_function(loaded, original):
+    assert loaded.ufl_element() == original.ufl_element()
+    rounding = 1e-9 if original.function_space.element.needs_dof_transformations else 0
+    np.testing.assert_allclose(probed(loaded), probed(original), rtol=0, atol=rounding)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_serial_result_loads_entry_for_entry(case, tmp_path):
+    control = random_function(case, SELF)
+    save_result(result_of(control), tmp_path)
+    loaded = load(tmp_path).control
+    assert loaded.ufl_element() == control.ufl_element()
+    np.testing.assert_array_equal(loaded.x.array, control.x.array)
+    new, old = loaded.function_space.mesh, control.function_space.mesh
+    np.testing.assert_array_equal(
+        loaded.function_space.dofmap.list, control.function_space.dofmap.list
+    )
+    np.testing.assert_array_equal(new.geometry.x, old.geometry.x)
+    np.testing.assert_array_equal(
+        new.topology.original_cell_index, old.topology.original_cell_index
+    )
+
+
+@pytest.mark.parametrize("case", sorted(set(CASES) - {"quadrature", "real", "one real"}))
+def test_the_values_shown_are_those_that_dolfinx_evaluates(case):
+    function = random_function(case, SELF)
+    domain = function.function_space.mesh
+    point = np.array([[0.11, 0.23, 0.37][: domain.topology.dim]])
+    x = positions(domain, point)[:, 0]
+    shown = np.hstack([part.at(point).reshape(len(x), -1) for part in Part.all_of(function)])
+    pieces = [function]
+    if function.ufl_element().is_mixed or case == "vector serendipity":
+        pieces = [piece.collapse() for piece in function.split()]
+    cells = np.arange(len(x), dtype=np.int32)
+    expected = np.hstack([piece.eval(x, cells, tol=1e-12, maxit=50) for piece in pieces])
+    np.testing.assert_allclose(shown, expected, atol=1e-6)
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize(
+    "case", sorted(set(CASES) - {"P1", "P2 interval", "RT1", "tensor", "one real"})
+)
+def test_a_result_saved_on_two_ranks_loads_on_one_and_on_all(case, tmp_path):
+    folder = shared_path(tmp_path)
+    pair = WORLD.Split(WORLD.rank < 2)
+    expected = None
+    if WORLD.rank < 2:
+        control = random_function(case, pair)
+        save_result(result_of(control), folder)
+        expected = probed(control)
+    pair.Free()
+    expected = WORLD.bcast(expected)
+    for comm in (None, WORLD):
+        loaded = load(folder, comm).control
+        assert loaded.function_space.mesh.comm.size == (WORLD.size if comm else 1)
+        rounding = 1e-9 if loaded.function_space.element.needs_dof_transformations else 0
+        np.testing.assert_allclose(probed(loaded), expected, rtol=0, atol=rounding)
+
+
+@pytest.mark.mpi
+@pytest.mark.grid
+def test_every_split_of_the_ranks_saves_one_copy(tmp_path):
+    folder = shared_path(tmp_path)
+    for space in (size for size in (1, 2, 3, 4) if WORLD.size % size == 0):
+        control = random_function("RT1", split_ranks(space))
+        save_result(result_of(control, comm=WORLD), folder)
+        assert len(list(folder.glob("*.npz"))) == 1
+        assert_same_function(load(folder).control, control)
+        assert_same_function(load(folder, split_ranks(space)).control, control)
+
+
+@pytest.mark.mpi
+def test_stale_ghosts_are_not_saved(tmp_path):
+    folder = shared_path(tmp_path)
+    control = random_function("P1", WORLD)
+    stale = control.copy()
+    stale.x.array[control.function_space.dofmap.index_map.size_local :] = np.nan
+    save_result(result_of(stale), folder)
+    assert_same_function(load(folder).control, control)
+
+
+@pytest.mark.mpi
+def test_a_mesh_with_fewer_cells_than_ranks(tmp_path):
+    folder = shared_path(tmp_path)
+    domain = box(SELF, n=1)
+    control = noise(fem.functionspace(domain, real_element(TRI, (2,))))
+    mean = noise(fem.functionspace(domain, ("RT", 1)))
+    save_result(result_of(control, mean, comm=WORLD), folder)
+    save_result(load(folder, WORLD), folder)
+    loaded = load(folder)
+    assert_same_function(loaded.control, control)
+    assert_same_function(loaded.state_mean, mean)
+
+
+@pytest.mark.mpi
+def test_a_control_on_a_submesh(tmp_path):
+    folder = shared_path(tmp_path)
+    domain = box(WORLD, n=4)
+    domain.topology.create_connectivity(1, 2)
+    rim = mesh.create_submesh(domain, 1, mesh.exterior_facet_indices(domain.topology))[0]
+    control, mean = (noise(fem.functionspace(m, ("P", 1))) for m in (rim, domain))
+    save_result(result_of(control, mean), folder)
+    assert (folder / "control.vtu").is_file()
+    for comm in (None, WORLD):
+        loaded = load(folder, comm)
+        assert_same_function(loaded.control, control)
+        assert_same_function(loaded.state_mean, mean)
+
+
+def test_every_field_comes_back(tmp_path):
+    result = plain_result(duality_gap=1e-9, parameters={"note": "<ü & 井>", "bounds": [0, np.inf]})
+    result.control.name = 'rate <"m³/s">'
+    save_result(result, tmp_path)
+    loaded = load(str(tmp_path))
+    assert loaded.control.name == result.control.name
+    assert loaded.state_mean.function_space is loaded.state_std.function_space
+    for field in dataclasses.fields(result):
+        new, old = getattr(loaded, field.name), getattr(result, field.name)
+        if isinstance(old, fem.Function):
+            new, old = new.x.array, old.x.array
+        if field.name != "comm":
+            assert type(new) is type(old)
+            np.testing.assert_equal(new, old)
+
+
+def test_numpy_values_are_saved_as_plain_ones(tmp_path):
+    parameters = {"beta": np.float32(0.5), "box": np.arange(2), "mesh": Path("a.msh")}
+    save_result(plain_result(iterations=np.int64(3), parameters=parameters), tmp_path)
+    assert load(tmp_path).parameters == {"beta": 0.5, "box": [0, 1], "mesh": "a.msh"}
+
+
+@pytest.mark.mpi
+def test_format_version_1_still_opens():
+    for comm in (None, WORLD):
+        loaded = load(Path(__file__).parent / "data" / "result_v1", comm)
+        x = loaded.control.function_space.tabulate_dof_coordinates()
+        np.testing.assert_allclose(loaded.control.x.array, x[:, 0] - 2 * x[:, 1], atol=1e-14)
+        np.testing.assert_allclose(loaded.state_std.x.array, 1 + x[:, 1], atol=1e-14)
+        assert loaded.objective == 0.1 + 0.2
+        assert loaded.losses.tolist() == [0.5, 1 / 3, 0.25]
+        assert loaded.parameters["ensemble"]["seed"] == 2**70
