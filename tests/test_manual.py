@@ -1,56 +1,197 @@
-"""The code in the README and in the tutorial runs, and does what the text says."""
+"""The Python blocks of every page of the manual run, and do what the text says."""
 
+import logging
 import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fenics_robust_ocp as rocp
-from fenics_robust_ocp import cli
+from fenics_robust_ocp import cli, models
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.fixture(autouse=True)
-def in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CLAIMS = {}
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-def run_python(page):
-    """Run a page's blocks as one script, and return its names."""
+def claims_of(name):
+    """Register a check of a page. It gets the names that the page's script defined."""
+
+    def register(check):
+        assert blocks(*(page for page in PAGES if page.name == name), "python")
+        CLAIMS[name] = check
+
+    return register
+
+
+class Script(dict):
+    """The names of a script that has run, and in ``printed`` its output."""
+
+    __getattr__ = dict.__getitem__
+
+
+SCRIPTS = [page for page in PAGES if blocks(page, "python") and page.name != "files.md"]
+
+
+@pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys, caplog):
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level(logging.WARNING, "fenics_robust_ocp")  # and undo what a page sets
     names = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page, "python"), 1):
-        exec(compile(block, f"{page}, block {number}", "exec"), names)
-    return names
+        exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+    assert not [record.message for record in caplog.records if record.levelno >= logging.WARNING]
+    if page.name in CLAIMS:
+        CLAIMS[page.name](Script(names, printed=capsys.readouterr().out))
 
 
-def test_readme():
-    solutions = [x for x in run_python("README.md").values() if isinstance(x, rocp.Solution)]
-    assert solutions
-    assert all(solution.history[-1] <= 1e-6 for solution in solutions)
+def anchors(page):
+    text = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", text, re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_tutorial():
-    names = run_python("docs/tutorial.md")
-    free, design, check = names["solution"], names["design"], names["check"]
-    assert free.control.x.array.min() < 0
-    assert free.control.x.array.max() > 0.03
-    assert (design.control.x.array.min(), design.control.x.array.max()) == (0, 0.03)
+def test_links_and_paths_lead_somewhere():
+    broken = []
+    for page in PAGES:
+        text = page.read_text()
+        for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+        named = re.findall(r"\b(?:tests|demos|benchmarks)/[\w/.]*\w", text)
+        broken += [f"{page.name}: {path}" for path in named if not (ROOT / path).exists()]
+    assert not broken
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", PAGES[0].read_text(), re.M)
+    assert set(PAGES[1:]) <= {ROOT / path for path in listed}
+
+
+def values(solution):
+    return solution.control.x.array
+
+
+def distance(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@claims_of("README.md")
+def readme(page):
+    assert page.solution.history[-1] <= 1e-6
+    assert str(page.solution) in page.printed
+    assert rocp.load("results").objective == page.solution.objective
+
+
+@claims_of("tutorial.md")
+def tutorial(page):
+    free, design = page.solution, page.design
+    assert values(free).min() < 0
+    assert values(free).max() > 0.03
+    assert (values(design).min(), values(design).max()) == (0, 0.03)
     assert rocp.load("unbounded").objective == free.objective < design.objective
     assert Path("unbounded/solution.vtu").is_file()
 
     # The three regions are meshed as one, so the basin's water reaches the wetland.
     wetland = design.state_mean.function_space.dofmap.list[
-        names["aquifer"].cell_tags.find(names["aquifer"].cell_names["wetland"])
+        page.aquifer.cell_tags.find(page.aquifer.cell_names["wetland"])
     ]
     assert design.state_mean.x.array[wetland].mean() == pytest.approx(2, abs=0.2)
-    assert check.mean == pytest.approx(design.weights @ design.losses, rel=0.5)
+    assert page.check.mean == pytest.approx(design.weights @ design.losses, rel=0.5)
 
-    (command,) = blocks("docs/tutorial.md", "sh")
+    (command,) = blocks(ROOT / "docs/tutorial.md", "sh")
     assert cli.main(shlex.split(command.removeprefix("./run robust-ocp"))) == 0
     assert len(rocp.load("first-look").losses) == 200
+
+
+@claims_of("problems.md")
+def problems(page):
+    assembled, reported = map(float, re.search(r"(\S+) equals (\S+)", page.printed).groups())
+    assert assembled == pytest.approx(reported, rel=1e-10)
+    assert page.refusal.startswith("The residual is not affine in the state and the control")
+
+
+@claims_of("uncertainty.md")
+def uncertainty(page):
+    assert (len(page.ensemble), len(page.nine)) == (1024, 9)
+    assert 0.5 < page.ensemble.sample(0)[page.velocity][0] < 1.5
+    assert len(set(page.nine.sample(0)[page.kappa])) == 2
+    assert page.given.weights == pytest.approx([0.25, 0.5, 0.25])
+
+    # The two defaults, on the command's mesh and with its correlation length.
+    kappa = page.fem.Function(page.fem.functionspace(models.unit_square(), ("Lagrange", 1)))
+    library = rocp.LogNormalField(kappa, 0.5, 0.025**0.5)
+    assert 0.99 <= library.variance_share < 0.992
+    assert library.terms == pytest.approx(2 * 37, rel=0.1)
+    assert len(models.square_lognormal_field(kappa, 0.5, 0.025)._distributions) == 37
+    command = models.mesh_lognormal_field(kappa, 0.5, 0.025)
+    assert command.variance_share == pytest.approx(0.9, abs=0.02)
+
+
+@claims_of("decisions.md")
+def decisions(page):
+    plain, cautious = page.plain, page.cautious
+    assert values(plain).max() > values(page.bounded).max() == 10
+    assert values(page.bounded).min() >= 0
+    assert np.mean(values(plain) == 0) + 0.2 < np.mean(values(page.sparse) == 0) < 1
+    assert cautious.losses.mean() > plain.losses.mean()
+    assert cautious.losses.max() < plain.losses.max()
+    assert page.own == pytest.approx(np.sort(cautious.losses)[-20:].mean())
+    assert 0 <= cautious.duality_gap <= 1e-6 * cautious.objective
+    assert page.own < page.low < page.check.cvar(0.9) < page.high
+    assert "95% interval" in page.printed
+
+
+@claims_of("results.md")
+def results(page):
+    solution, resumed = page.solution, page.resumed
+    assert np.array_equal(values(page.saved), values(solution))
+    assert not page.u.x.array.any()
+    assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
+    states = [solution.state(index).x.array for index in range(len(solution.losses))]
+    assert solution.state_std.x.array == pytest.approx(np.std(states, axis=0))
+    assert resumed.history[: solution.iterations] == solution.history[:-1]
+    assert resumed.history[-1] <= 1e-9 < solution.history[-1]
+
+
+@claims_of("reduced.md")
+def reduced(page):
+    exact = values(page.fine)
+    assert page.rough.history[-1] <= 1e-3 < page.rough.history[-2]
+    assert distance(values(page.rough), exact) <= 3e-3
+    counts = [solution.iterations for solution in page.path]
+    assert counts[0] <= 5
+    assert counts[0] < counts[-1] <= 20
+    assert distance(page.control.x.array, exact) < 1e-4
+
+
+@claims_of("solvers.md")
+def solvers(page):
+    assert (page.solution.backend, page.iterative.backend) == ("batched", "petsc")
+    for other in (page.iterative, page.frugal):
+        assert distance(values(other), values(page.solution)) < 1e-5
+
+
+@claims_of("cluster.md")
+def cluster(page):
+    assert page.domain.comm.size == page.k == 1
+
+
+@claims_of("method.md")
+def method(page):
+    assert (page.solution.method, page.smooth.method) == ("lrc", "opc")
+    default = rocp.solve(page.smooth_problem)
+    assert page.smooth.objective == pytest.approx(default.objective, rel=1e-6)
+    exact = values(rocp.solve(page.problem, rtol=1e-10))
+    assert distance(values(page.solution), exact) < 1e-3
+    assert distance(page.control.x.array, exact) < 1e-8
+    kinds = {page.system.matrix.getNestSubMatrix(*at).type for at in np.ndindex(3, 3)}
+    assert kinds == {"seqaij"}
+    assert 0.5 <= page.smallest < page.largest
