@@ -13,7 +13,7 @@ from rivals import factorised
 def kernels(full):
     """Microseconds per sample at 32 x 32, on far more factors than fit in cache."""
     solver = rocp.Solver(cases.lognormal(2400), threads=1)
-    system, backend = solver._system, solver._setup.samples.backend
+    system, backend = solver._engine.system, solver._engine.pdes.samples.backend
     count, step = system.count, backend.group_size(system.count)
     coefficients = system.load(np.arange(count)).operator
     groups = [slice(start, start + step) for start in range(0, count, step)]

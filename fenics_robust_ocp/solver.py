@@ -2,49 +2,35 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
-
-from petsc4py import PETSc
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
 
-from .discretization.system import System
-from .errors import ConvergenceError, ProblemError
+from .engine import Control, Engine
+from .errors import ConvergenceError
 from .kkt import theory
 from .kkt.methods import memory_needed, solve_kkt
 from .kkt.spectra import extreme_eigenvalues
-from .kkt.system import BACKENDS
-from .optimisers.method import solve_reduced
-from .optimisers.task import Outcome, Task
-from .preconditioner.inverse_hessian import Preconditioner
-from .reduced.linearisation import Linearisation
-from .reduced.objective import Objective, objective_value
+from .optimisers.method import minimise
+from .optimisers.seam import Hessian
+from .optimisers.task import Minimum, Task
+from .reduced.steady_affine import AffinePoint
 from .results import provenance
 from .results.evaluation import Evaluation
-from .results.traps import ChangeWatch, remember_design, warn_if_not_fresh
-from .runtime import checks, resources
-from .runtime.options import split_options
-from .runtime.parallel import Array, abort_if_alone, anywhere, together
-from .runtime.progress import Progress, event, report
+from .results.traps import remember_design, warn_if_not_fresh
+from .runtime import checks
+from .runtime.parallel import Array, anywhere, together
+from .runtime.progress import report
 from .solution import Solution
-from .spaces.dofs import values_in
 from .statement.problem import Problem
 from .statement.risk import is_mean
 from .storage.checkpoint import reserved
 from .storage.journal import Journal
-from .sweeps.fixed import Shared
-from .sweeps.pde_solver import Setup
-from .sweeps.response import Statistics, statistics
-from .sweeps.samples import Samples
 from .sweeps.single import solve_sample
 from .uncertainty.ensemble import Ensemble
-
-T = TypeVar("T")
-type Control = fem.Function | fem.Constant | Solution | Array
 
 METHODS = ("auto", "reduced", *theory.METHODS)
 
@@ -81,33 +67,13 @@ class Solver:
         multigrid_cycles: int | None = None,
         progress: bool | None = None,
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise ProblemError(f"Expected a Problem, and got a {type(problem).__name__}.")
-        self._problem, comm = problem, problem.comm
-        self._progress = Progress(comm, progress)
-        self._setup_seconds, self._counted = 0.0, 0
-        self._preconditioner: Preconditioner | None = None
-        self._last: tuple[Array, Statistics] | None = None
-        self._linearised: tuple[Array, Linearisation] | None = None
-        # PETSc objects on several ranks are freed only when all the ranks ask for it.
-        for ranks in (comm, problem._ranks.space, problem.state.function_space.mesh.comm):
-            PETSc.garbage_cleanup(ranks)
-        memory, cores = resources.default_memory(comm), resources.default_threads(comm)
-        with together(comm):
-            checks.choice("backend", backend, BACKENDS)
-            self._outer_options, self._state_options = split_options(petsc_options)
-            memory = memory if max_memory is None else resources.parse_bytes(max_memory)
-            threads = checks.whole_number("threads", cores if threads is None else threads)
-            if multigrid_cycles is not None:
-                checks.whole_number("multigrid_cycles", multigrid_cycles)
-        with self._working(), self._setting_up(), event("Assemble"):
-            self._system = System(problem)
-            memory, cycles = min(comm.allgather(memory)), multigrid_cycles or 0
-            self._setup = Setup(
-                self._system, backend, self._state_options, memory, threads, cycles, self._progress
-            )
-            self._shared = Shared(self._system, self._setup.request)
-            self._changes = ChangeWatch(self._system)
+        began = time.perf_counter()
+        self._engine = Engine(
+            problem, True, backend, petsc_options, max_memory, threads, multigrid_cycles, progress
+        )
+        self._setup_seconds, self._counted = time.perf_counter() - began, 0
+        self._point: AffinePoint | None = None
+        self._hessian: Hessian | None = None
 
     def solve(
         self,
@@ -139,230 +105,154 @@ class Solver:
             ProblemError: The problem or an argument is bad.
             ConvergenceError: The tolerance was not reached.
         """
-        problem, system = self._problem, self._system
+        engine, problem = self._engine, self._engine.problem
         with together(problem.comm):
             method = "reduced" if checks.choice("method", method, METHODS) == "auto" else method
             beta = problem.beta if beta is None else checks.number("beta", beta)
             gamma = problem.gamma if gamma is None else checks.number("gamma", gamma, zero=True)
-            rtol, max_it = checks.number("rtol", rtol), checks.whole_number("max_it", max_it)
-            max_it = min(max_it, 2**31 - 1)  # PETSc counts in C ints
+            rtol = checks.number("rtol", rtol)
+            max_it = min(checks.whole_number("max_it", max_it), 2**31 - 1)  # PETSc's C int
             steps = _chebyshev_steps(chebyshev_steps)
             start = None if initial is None else self.to_vector(initial)
-        self._changes.warn()
-        self._last = self._linearised = None
-        with self._working(), reserved(checkpoint, problem.comm):
-            with self._setting_up():
-                self._make_room(method, steps)
-                moments = self._setup.run(Samples.moments)
+        engine.changes.warn()
+        self._point, began = None, time.perf_counter()
+        with engine.working(), reserved(checkpoint, problem.comm):
+            mean_operator = _factorise(engine, method, steps)
+            self._setup_seconds += time.perf_counter() - began
             began = time.perf_counter()
-            journal = Journal(system, self._progress)
+            journal = Journal(engine.system, engine.progress)
             if checkpoint is not None:
-                resumed = journal.resume(checkpoint, moments.operator, beta, gamma)
+                resumed = journal.resume(checkpoint, mean_operator, beta, gamma)
                 start = start if resumed is None else resumed
-            task = Task(beta, gamma, rtol, max_it, start, self._outer_options, journal.record)
-            outcome = self._setup.run(partial(self._run, method, steps, task))
-            outcome.history[:0] = journal.earlier
-            if outcome.failure or anywhere(problem.comm, ~np.isfinite(outcome.control)):
+            task = Task(rtol, max_it, start, engine.outer_options, journal.record)
+            found = engine.pdes.run(partial(_optimise, engine, method, steps, beta, gamma, task))
+            found.history[:0] = journal.earlier
+            if found.failure or anywhere(problem.comm, ~np.isfinite(found.control)):
+                advice = "." if method == "reduced" else ', or use method="reduced".'
                 raise ConvergenceError(
-                    f'method="{method}" did not reach rtol = {rtol:g}: {outcome.failure}. Raise '
-                    "max_it or rtol"
-                    + ("." if method == "reduced" else ', or use method="reduced".'),
-                    self.to_function(outcome.control),
-                    outcome.history,
+                    f'method="{method}" did not reach rtol = {rtol:g}: {found.failure}. Raise '
+                    f"max_it or rtol{advice}",
+                    self.to_function(found.control),
+                    found.history,
                 )
-            journal.save(outcome.history, outcome.control)
-            remember_design(system, outcome.control)
-            return self._solution(method, steps, task, outcome, began)
-
-    def _make_room(self, method: str, steps: int | None) -> None:
-        setup, needed = self._setup, 0
-        if method != "reduced":
-            theory.require(method, self._shared, steps)
-            needed = memory_needed(method, self._system, setup.samples.backend.name == "petsc")
-            if needed > setup.memory:
-                whole = resources.show_bytes(needed + setup.request.memory - setup.memory)
-                raise ProblemError(
-                    f'method="{method}" needs {whole} of memory per rank, and max_memory allows '
-                    f"{resources.show_bytes(setup.request.memory)}. Raise max_memory, use more "
-                    'ranks, or use method="reduced", whose memory does not grow with the samples.'
-                )
-        setup.leave_room(needed)
-
-    def _run(self, method: str, steps: int | None, task: Task, samples: Samples) -> Outcome:
-        if method == "reduced":
-            if self._preconditioner is None or self._preconditioner.samples is not samples:
-                self._preconditioner = Preconditioner(
-                    samples, self._shared, self._system.constrained
-                )
-            outcome = solve_reduced(self._preconditioner, self._shared, task)
-        else:
-            outcome = solve_kkt(method, samples, self._setup.inexact, self._shared, steps, task)
-        if outcome.statistics is None and not outcome.failure:
-            outcome.statistics = statistics(samples, outcome.control)
-        return outcome
+            journal.save(found.history, found.control)
+            remember_design(engine.system, found.control)
+            settings = {"beta": beta, "gamma": gamma, "rtol": rtol, "chebyshev_steps": steps}
+            return self._solution(method, settings, found, began)
 
     def _solution(
-        self, method: str, steps: int | None, task: Task, outcome: Outcome, began: float
+        self, method: str, settings: dict[str, Any], found: Minimum, began: float
     ) -> Solution:
-        system, setup, found = self._system, self._setup, outcome.statistics
-        evaluation = self._evaluation(outcome.control, found, task.beta, task.gamma)
-        solves, self._counted = setup.tally.solves - self._counted, setup.tally.solves
+        engine, system, point = self._engine, self._engine.system, cast(AffinePoint, found.point)
+        evaluation, samples = engine.evaluation(point), engine.pdes.samples
+        counted, self._counted = self._counted, self.pde_solves
         timings = {"setup": self._setup_seconds, "solve": time.perf_counter() - began}
         timings["total"], self._setup_seconds = sum(timings.values()), 0.0
-        parameters = {"beta": task.beta, "gamma": task.gamma, "rtol": task.rtol}
+        optimum = (found.control, point.sums.mean, settings["gamma"], found.slopes)
         solution = Solution(
-            control=self.to_function(outcome.control),
+            control=self.to_function(found.control),
             state_mean=evaluation.state_mean,
             state_std=evaluation.state_std,
             objective=evaluation.objective,
-            losses=found.losses,
+            losses=evaluation.losses,
             weights=system.weights,
-            history=outcome.history,
-            iterations=len(outcome.history) - 1,
-            pde_solves=system.ranks.samples.allreduce(solves),
+            history=found.history,
+            iterations=len(found.history) - 1,
+            pde_solves=self._counted - counted,
             method=method,
-            backend=setup.samples.backend.name,
+            backend=samples.backend.name,
             timings=system.ranks.world.bcast(timings),
-            parameters={**parameters, "chebyshev_steps": steps, **provenance.describe(system)},
+            parameters={**settings, **provenance.describe(system)},
             versions=dict(provenance.versions()),
-            duality_gap=outcome.duality_gap,
+            duality_gap=found.duality_gap,
             comm=system.ranks.world,
-            _sample=partial(
-                solve_sample,
-                setup.samples.single(),
-                outcome.control,
-                found.mean,
-                task.gamma,
-                outcome.slopes,
-            ),
+            _sample=partial(solve_sample, samples.single(), *optimum),
         )
         report(system.ranks.world, "Solved: %r", solution)
         return solution
 
-    def _evaluation(
-        self, control: Array, found: Statistics, beta: float, gamma: float
-    ) -> Evaluation:
-        system = self._system
-        value = objective_value(system, control, found, beta, gamma, self._problem.risk)
-        if not np.isfinite(value):
-            raise ConvergenceError("The objective overflowed. Rescale the problem's units.")
-        mean = system.states.function(found.mean, "state_mean")
-        std = system.point_values.unknowns.function(np.sqrt(found.variance), "state_std", True)
-        drawn = system.ensemble._origin["rule"] != "gauss"
-        return Evaluation(value, found.losses, system.weights, mean, std, drawn)
-
     def to_vector(self, control: Control) -> Array:
         """The unknowns of a control that this rank owns, as the three methods below take them."""
-        unknowns = self._system.controls
-        control = control.control if isinstance(control, Solution) else control
-        if isinstance(control, fem.Function):
-            if (values := values_in(unknowns.space, control)) is None:
-                raise ProblemError(
-                    "The control lies in another function space, or on a different mesh or "
-                    "partition. Interpolate it into the problem's control space first."
-                )
-            values = values[unknowns.dofs]
-        else:
-            values = np.array(getattr(control, "value", control)).ravel()
-            if values.dtype.kind not in "fiu" or values.size not in (
-                unknowns.size,
-                self._problem.control.x.array.size,
-            ):
-                raise ProblemError(
-                    "A control must be a Function in the control's space, or an array of its "
-                    f"{unknowns.size} unknowns on this rank."
-                )
-            values = values.astype(float)[
-                slice(None) if values.size == unknowns.size else unknowns.dofs
-            ]
-        if not np.isfinite(values).all():
-            raise ProblemError("The control holds NaN or infinite values.")
-        return values
+        return self._engine.to_vector(control)
 
     def to_function(self, vector: Array) -> fem.Function:
         """A new control Function from a vector of unknowns."""
-        return self._system.controls.function(vector, "control")
+        return self._engine.system.controls.function(vector, "control")
 
     def objective(self, control: Control) -> float:
         """The whole objective at a control, whether or not it keeps to the bounds."""
-        problem, vector = self._problem, self._read(control)
-        found = self._with_samples(partial(self._statistics, vector))
-        return objective_value(
-            self._system, vector, found, problem.beta, problem.gamma, problem.risk
-        )
+        return self._at(control, self._engine.objective)
 
     def gradient(self, control: Control) -> Array:
         """The objective's derivative with respect to each unknown, without the L1 term.
 
         For CVaR it is a subgradient. Right after `objective`, it costs one more solve per sample.
         """
-        vector, problem = self._read(control), self._problem
-
-        def compute(samples: Samples) -> Array:
-            found = self._statistics(vector, samples)
-            slopes = problem.risk.derivatives(found.losses, self._system.weights).slopes
-            return Objective(samples, problem.beta, problem.gamma, slopes).gradient(vector, found)
-
-        return self._with_samples(compute)
+        return self._at(control, lambda point: point.gradient(*self._expansion(point)[:1]))
 
     def hessian_action(self, control: Control, direction: Control) -> Array:
         """The objective's Hessian at a control, times a direction."""
-        vector, step, problem = self._read(control), self._read(direction), self._problem
+        step = self._engine.read(direction)
 
-        def compute(samples: Samples) -> Array:
-            if is_mean(problem.risk):
-                return Objective(samples, problem.beta, problem.gamma).hessian(step)
-            if not self._is_at(self._linearised, vector):
-                found = self._statistics(vector, samples)
-                derivatives = problem.risk.derivatives(found.losses, self._system.weights)
-                objective = Objective(samples, problem.beta, problem.gamma, derivatives.slopes)
-                self._linearised = vector, Linearisation(objective, vector, derivatives.curvatures)
-            assert self._linearised is not None
-            return self._linearised[1].hessian(convex=False)(step)
+        def product(point: AffinePoint) -> Array:
+            self._hessian = self._hessian or point.hessian(*self._expansion(point))
+            return self._hessian(step)
 
-        product = self._with_samples(compute)
-        self._last = None  # the product may have overwritten the stashed states
-        return product
+        return self._at(control, product)
 
     @property
     def pde_solves(self) -> int:
         """All the PDE solves of this Solver so far. Collective."""
-        return self._system.ranks.samples.allreduce(self._setup.tally.solves)
+        return self._engine.system.ranks.samples.allreduce(self._engine.pdes.tally.solves)
 
-    def _read(self, control: Control) -> Array:
-        with together(self._problem.comm):
-            return self.to_vector(control)
+    def _expansion(self, point: AffinePoint) -> tuple[Any, ...]:
+        """The risk's slopes and curvature; the mean needs neither, nor the losses."""
+        risk = self._engine.problem.risk
+        return () if is_mean(risk) else risk._expansion(point.losses, self._engine.system.weights)
 
-    def _is_at(self, cached: tuple[Array, Any] | None, vector: Array) -> bool:
-        return cached is not None and not anywhere(self._problem.comm, cached[0] != vector)
+    def _at[T](self, control: Control, ask: Callable[[AffinePoint], T]) -> T:
+        """Ask a question at a control, whose point is kept for the next."""
+        engine, vector = self._engine, self._engine.read(control)
+        engine.changes.warn()
 
-    def _statistics(self, vector: Array, samples: Samples) -> Statistics:
-        if not self._is_at(self._last, vector):
-            self._last = None
-            self._last = vector, statistics(samples, vector)
-        assert self._last is not None
-        return self._last[1]
+        def task() -> T:
+            point, problem = self._point, engine.problem
+            stale = point is not None and point.problem.samples is not engine.pdes.samples
+            if point is None or anywhere(problem.comm, stale or point.control != vector):
+                point = engine.reduced(problem.beta, problem.gamma).at(vector)
+                self._point, self._hessian = point, None
+            return ask(point)
 
-    def _with_samples(self, task: Callable[[Samples], T]) -> T:
-        self._changes.warn()
-        with self._working():
-            return self._setup.run(task)
+        return engine.run(task)
 
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        comm = self._problem.comm
-        try:
-            with abort_if_alone(comm), resources.serial_blas(), self._progress.shown():
-                yield
-        finally:
-            for options in (self._state_options, self._outer_options):
-                options.warn_of_unread(comm)
 
-    @contextmanager
-    def _setting_up(self) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self._setup_seconds += time.perf_counter() - began
+def _factorise(engine: Engine, method: str, steps: int | None) -> Array:
+    """Make room for a method, and factorise. Returns the coefficients of the mean operator."""
+    pdes, needed = engine.pdes, 0
+    if method != "reduced":
+        theory.require(method, engine.fixed, steps)
+        needed = memory_needed(method, engine.system, pdes.samples.backend.name == "petsc")
+    pdes.leave_room(needed, method)
+    return pdes.run(lambda: pdes.samples.moments()).operator
+
+
+def _optimise(
+    engine: Engine, method: str, steps: int | None, beta: float, gamma: float, task: Task
+) -> Minimum:
+    """Run a method. If it converges, the result has its point, with the losses known."""
+    reduced, pdes = engine.reduced(beta, gamma), engine.pdes
+    try:
+        if method == "reduced":
+            found = minimise(reduced, engine.problem.risk, task)
+        else:
+            means = (pdes.samples, pdes.inexact, engine.fixed, steps)
+            found = solve_kkt(method, *means, beta, gamma, task)
+    finally:
+        reduced.packing.release()
+    if not found.failure:
+        found.point = found.point or reduced.at(found.control)
+        _ = found.point.losses  # here, where a change of back end can still start over
+    return found
 
 
 def _chebyshev_steps(steps: int | None) -> int | None:
@@ -406,7 +296,7 @@ def solve(
             checkpoint=checkpoint,
         )
     finally:
-        solver._setup.samples.release()
+        solver._engine.pdes.samples.release()
 
 
 def evaluate(
@@ -421,13 +311,13 @@ def evaluate(
             Samples that made the control flatter it, and get a warning.
         **options: As for `Solver`.
     """
-    solver = Solver(problem if ensemble is None else problem._with_ensemble(ensemble), **options)
-    vector = solver._read(control)
+    problem = problem if ensemble is None else problem._with_ensemble(ensemble)
+    engine = Engine(problem, False, **options)
+    vector = engine.read(control)
     origin = control.parameters.get("ensemble") if isinstance(control, Solution) else None
-    warn_if_not_fresh(solver._system, vector, origin)
-    solver._setup.keep_nothing()
-    found = solver._with_samples(lambda samples: statistics(samples, vector))
-    return solver._evaluation(vector, found, problem.beta, problem.gamma)
+    warn_if_not_fresh(engine.system, vector, origin)
+    reduced = partial(engine.reduced, problem.beta, problem.gamma)
+    return engine.run(lambda: engine.evaluation(reduced().at(vector)))
 
 
 def spectrum(
@@ -440,9 +330,8 @@ def spectrum(
     preconditioned S_OP. Chebyshev steps use the exact upper bound.
     """
     checks.choice("method", method, theory.METHODS)
-    steps, solver = _chebyshev_steps(chebyshev_steps), Solver(problem, threads=1, progress=False)
-    theory.require_small(solver._shared, "spectrum", "Use a coarser mesh or fewer samples")
-    theory.require(method, solver._shared, steps)
-    return solver._with_samples(
-        lambda samples: extreme_eigenvalues(method, samples, solver._shared, steps)
-    )
+    steps = _chebyshev_steps(chebyshev_steps)
+    engine = Engine(problem, True, threads=1, progress=False)
+    theory.require_small(engine.fixed, "spectrum", "Use a coarser mesh or fewer samples")
+    theory.require(method, engine.fixed, steps)
+    return engine.run(lambda: extreme_eigenvalues(method, engine.pdes.samples, engine.fixed, steps))

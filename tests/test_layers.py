@@ -11,8 +11,8 @@ import fenics_robust_ocp as rocp
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(rocp.__file__).parent
 ORDER = """
-    _version errors runtime kernels linalg backends spaces readers uncertainty statement
-    discretization sweeps optimisers kkt preconditioner reduced results storage plotting
+    _version errors runtime kernels linalg backends spaces readers uncertainty statement optimisers
+    discretization sweeps kkt preconditioner reduced results storage plotting
     solution engine solver models __init__ cli __main__
 """
 LAYERS = ORDER.split()

@@ -1,7 +1,7 @@
 """Which back ends to try for a family of matrices, best first."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,6 +27,10 @@ _SOLVES = 24
 _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 0.0, "ksp_max_it": 2000}
 
 
+def _no_near_kernel() -> tuple[None, int]:
+    return None, 1
+
+
 @dataclass(frozen=True)
 class Request:
     """What the user and the problem say about the solver.
@@ -37,8 +41,7 @@ class Request:
         dimension: That of the mesh's cells.
         options: The user's PETSc options for the PDE solver.
         elliptic: Whether the unknowns are of a kind that algebraic multigrid handles.
-        near_kernel: See `PetscBackend`.
-        block_size: See `PetscBackend`.
+        near_kernel: Gives that of `PetscBackend`. Collective.
         lanes: The most that the kernels have on any rank, so that all ranks choose alike.
     """
 
@@ -47,13 +50,12 @@ class Request:
     dimension: int
     options: Options = field(default_factory=Options)
     elliptic: bool = False
-    near_kernel: Array | None = None
-    block_size: int = 1
+    near_kernel: Callable[[], tuple[Array | None, int]] = _no_near_kernel
     lanes: int = field(default_factory=kernels.lanes)
 
     def for_other_unknowns(self, elliptic: bool = False) -> "Request":
         """The same request for a matrix that is not on the state's unknowns."""
-        return replace(self, options=Options(), elliptic=elliptic, near_kernel=None, block_size=1)
+        return replace(self, options=Options(), elliptic=elliptic, near_kernel=_no_near_kernel)
 
 
 @dataclass(frozen=True)
@@ -129,10 +131,9 @@ def candidates(
     why = f"one sample's factors take about {show_bytes(factor_bytes * comm.size)}"
     if request.backend != "batched" and request.elliptic and positive and factor_bytes > 2**22:
         direct = fill.direct_seconds(sides, kept(factor_bytes))
-        iterative = multigrid(family, symmetric, request)
-        cheaper = fill.multigrid_seconds(kept(iterative.bytes_per_sample)) < direct
-        if factor_bytes > request.memory or cheaper:
-            yield iterative, f"{why}, so multigrid is cheaper"
+        size = _krylov_bytes(family, _multigrid_options(symmetric))
+        if factor_bytes > request.memory or fill.multigrid_seconds(kept(size)) < direct:
+            yield multigrid(family, symmetric, request), f"{why}, so multigrid is cheaper"
     whole = factor_bytes * comm.size
     fits = request.lanes * whole <= max(request.memory, 2**26)
     idle_lanes = samples < 4 * comm.size and whole > 2**24
@@ -200,20 +201,20 @@ def _as_asked(family: Family, symmetric: bool, request: Request, factor_bytes: i
         symmetric=symmetric,
         bytes_per_sample=_krylov_bytes(family, options) + 4 * factor_bytes * direct,
         tolerance=1e-7,
-        near_kernel=request.near_kernel,
-        block_size=request.block_size,
+        near_kernel=request.near_kernel(),
     )
 
 
-def multigrid(family: Family, symmetric: bool, request: Request, cycles: int = 0) -> Backend:
-    """A Krylov solver with algebraic multigrid; with ``cycles``, that many V-cycles alone.
+def _multigrid_options(symmetric: bool) -> dict[str, Any]:
+    """GAMG also where PETSc has hypre, which measured no faster and two to five times larger."""
+    options = {**_KRYLOV, "ksp_type": "cg" if symmetric else "gmres", "pc_type": "gamg"}
+    smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
+    return options if symmetric else options | smoother
 
-    It is GAMG also where PETSc has hypre, which measured no faster and two to five times larger.
-    """
-    options: dict[str, Any] = {**_KRYLOV, "ksp_type": "cg", "pc_type": "gamg"}
-    if not symmetric:
-        options |= {"ksp_type": "gmres"}
-        options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "bjacobi"}
+
+def multigrid(family: Family, symmetric: bool, request: Request, cycles: int = 0) -> Backend:
+    """A Krylov solver with algebraic multigrid; with ``cycles``, that many V-cycles alone."""
+    options = _multigrid_options(symmetric)
     name = f"{options['ksp_type']} with gamg"
     if cycles:
         options |= {"ksp_type": "richardson", "ksp_max_it": cycles, "ksp_norm_type": "none"}
@@ -230,8 +231,7 @@ def multigrid(family: Family, symmetric: bool, request: Request, cycles: int = 0
         symmetric=symmetric,
         bytes_per_sample=_krylov_bytes(family, options),
         tolerance=None if cycles else 1e-7,
-        near_kernel=request.near_kernel,
-        block_size=request.block_size,
+        near_kernel=request.near_kernel(),
     )
 
 

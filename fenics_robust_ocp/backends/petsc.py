@@ -35,8 +35,8 @@ class PetscBackend:
         symmetric: Whether the solver relies on symmetry.
         bytes_per_sample: An estimate.
         tolerance: See `Backend`.
-        near_kernel: Rows that multigrid should keep on coarse levels, such as rigid motions.
-        block_size: How many consecutive unknowns belong to one point.
+        near_kernel: Rows that multigrid should keep on coarse levels, such as rigid motions,
+            and how many consecutive unknowns belong to one point.
     """
 
     name = "petsc"
@@ -54,8 +54,7 @@ class PetscBackend:
         symmetric: bool,
         bytes_per_sample: int,
         tolerance: float | None = 1e-11,
-        near_kernel: Array | None = None,
-        block_size: int = 1,
+        near_kernel: tuple[Array | None, int] = (None, 1),
     ) -> None:
         self.family, self.description, self.options = family, description, dict(options)
         self.symmetric, self.bytes_per_sample, self.tolerance = (
@@ -63,7 +62,7 @@ class PetscBackend:
             bytes_per_sample,
             tolerance,
         )
-        self.near_kernel, self.block_size = near_kernel, block_size
+        self.near_kernel, self.block_size = near_kernel
         # A Krylov solver on many blocks would stop on their joint residual, and slight small ones.
         self.separate = tolerance is not None and options.get("ksp_type") != "preonly"
         self.asked = asked or Options()

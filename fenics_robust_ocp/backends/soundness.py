@@ -45,6 +45,16 @@ class Probe:
             sound = residual <= backend.tolerance * terms
             return np.flatnonzero(~(sound & (terms <= self._limit * self._norms(self._rhs[None]))))
 
+    def culprit(self, backend: Backend, coefficients: Array) -> int:
+        """The first of some failures that fails alone: one block can spoil all the others."""
+        for position, row in enumerate(coefficients[:, None]):
+            factors = backend.factorise(row)
+            failed = len(self.failures(backend, factors, row))
+            factors.release()
+            if failed:
+                return position
+        return 0
+
     def _norms(self, rows: Array) -> Array:
         scaled = rows * self._scale
         return np.sqrt(total(self._family.comm, np.einsum("ij,ij->i", scaled, scaled)))

@@ -27,9 +27,10 @@ from ..linalg.shells import (
 )
 from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere
-from ..sweeps.fixed import Shared
-from ..sweeps.response import mean_of, stashing
-from ..sweeps.samples import Group, Samples
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.groups import Remembered
+from ..sweeps.response import mean_of, mean_solve
+from ..sweeps.samples import Samples
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
 from .theory import riesz_factor
@@ -42,14 +43,14 @@ class Restriction:
     ``beta / |theta|`` in place of beta; ``sign`` is that of theta.
     """
 
-    def __init__(self, samples: Samples, shared: Shared, beta: float, gamma: float) -> None:
+    def __init__(self, samples: Samples, fixed: FixedMatrices, beta: float, gamma: float) -> None:
         self.samples, self.system, self.gamma = samples, samples.system, gamma
-        factor = riesz_factor(shared)
+        factor = riesz_factor(fixed)
         assert factor is not None and self.system.fixed_source is not None
         self._source = self.system.fixed_source
         self.sign, self.beta = float(np.sign(factor)), beta / abs(factor)
         self.riesz = abs(factor) * self.system.cost.hessian
-        self.riesz_inverse: Operator = lambda x: shared.norm_inverse(x) / abs(factor)
+        self.riesz_inverse: Operator = lambda x: fixed.controls.norm_inverse(x) / abs(factor)
         self._cost_slope = beta * self.system.cost.slope
         self.layouts = (Layout(self.system.ranks, self.system.states.size),) * 3
         # The nest asks for J yh after H yh, and for J ph twice. Remembering those saves two of
@@ -61,16 +62,16 @@ class Restriction:
         for known, product in self._recent:
             if not anywhere(self.system.ranks.world, known != x):
                 return product
-        return self._remember(x, self.samples.mean_solve(self.riesz(x)))
+        return self._remember(x, mean_solve(self.samples, self.riesz(x)))
 
     def h(self, x: Array) -> Array:
         """H x, in two sweeps, which give J x as well."""
         forcing, gamma, loss = self.riesz(x), self.gamma, self.system.loss.hessian
-        first, again = stashing(lambda group: group.solve(forcing))
-        mean = mean_of(self.samples, first)
+        states = Remembered(lambda group: group.solve(forcing))
+        mean = mean_of(self.samples, states)
         self._remember(x, mean)
         shift = gamma / (1 + gamma) * mean
-        adjoint = mean_of(self.samples, lambda group: group.solve(loss(again(group) - shift)))
+        adjoint = mean_of(self.samples, lambda group: group.solve(loss(states(group) - shift)))
         return (1 + gamma) * self.riesz(adjoint)
 
     def _remember(self, x: Array, mean: Array) -> Array:
@@ -91,13 +92,13 @@ class Restriction:
     def rhs(self) -> PETSc.Vec:
         """E' times the KKT right-hand side."""
         loads = (-self.system.loss.slope, self._source)
-        target, source = (self.riesz(self.samples.mean_solve(load)) for load in loads)
+        target, source = (self.riesz(mean_solve(self.samples, load)) for load in loads)
         return join(self.layouts, (target, -self.sign * self._cost_slope, source))
 
     def start(self, control: Array, rtol: float) -> PETSc.Vec:
         """A control with its own state and adjoint, so that a good one leaves a small residual."""
         state = self.sign * control + self.riesz_inverse(self._source)
-        load = self.riesz(self.samples.mean_solve(-self.system.loss.slope)) - self.h(state)
+        load = self.riesz(mean_solve(self.samples, -self.system.loss.slope)) - self.h(state)
         return join(self.layouts, (state, self.sign * control, self._solve_j(load, rtol / 10)))
 
     def _solve_j(self, load: Array, rtol: float) -> Array:
@@ -123,51 +124,9 @@ class Restriction:
         """The inverse of J, with A_0 in place of every A_i."""
         return self.riesz_inverse(self.mean_operator(self.riesz_inverse(x)))
 
-    def extension(self) -> PETSc.Mat:
-        """E, as a shell from this system's vectors to the KKT system's."""
-        ranks, size, count = self.system.ranks, self.system.states.size, len(self.samples.indices)
-        small, large = self.layouts[0], Layout(ranks, size, count)
-
-        def extend(entries: Array) -> Array:
-            state, control, adjoint = (small.read(part) for part in np.split(entries[0], 3))
-            parts = self._spread(state), small.entries(self.sign * control), self._spread(adjoint)
-            return np.concatenate([part.ravel() for part in parts])
-
-        def restrict(entries: Array) -> Array:
-            states, control, adjoints = np.split(
-                entries[0], [large.owned, large.owned + small.owned]
-            )
-            parts = (
-                self._collect(large.read(states)),
-                self.sign * control,
-                self._collect(large.read(adjoints)),
-            )
-            return np.concatenate([small.entries(part) for part in parts])
-
-        rows, columns = (
-            Layout(ranks, 2 * large.owned + small.owned, 1),
-            Layout(ranks, 3 * small.owned, 1),
-        )
-        return shell_matrix("Extension", rows, columns, extend, restrict)
-
-    def _spread(self, x: Array) -> Array:
-        forcing, rows = self.riesz(x), np.empty((len(self.samples.indices), len(x)))
-
-        def visit(group: Group) -> None:
-            rows[group.rows] = group.solve(forcing)
-
-        self.samples.sweep(visit)
-        return rows
-
-    def _collect(self, rows: Array) -> Array:
-        def visit(group: Group, summed: Array) -> None:
-            summed += group.solve(rows[group.rows]).sum(axis=0)
-
-        return self.riesz(self.samples.sweep(visit, rows.shape[1])[0])
-
 
 def block_inverses(
-    method: str, blocks: Restriction, shared: Shared, steps: int | None
+    method: str, blocks: Restriction, fixed: FixedMatrices, steps: int | None
 ) -> tuple[Operator, Operator, Operator]:
     """The inverse of ``diag(B1, beta K, B3)``, where ``B1 = H + beta J`` and ``B3 = J / beta``.
 
@@ -181,7 +140,7 @@ def block_inverses(
         inverses = [dense_inverse(block, size, ranks.space) for block in exact]
     else:
         mean = blocks.mean_operator
-        middle = shared.inverse(system.loss.hessian + beta * mean)
+        middle = fixed.inverse(system.loss.hessian + beta * mean)
         inverses = [
             lambda x: riesz_inverse(mean(middle(mean(riesz_inverse(x))))),
             lambda x: beta * blocks.mean_j_inverse(x),

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..discretization.system import System
 from ..linalg.shells import join, writing
-from ..optimisers.task import Outcome, Task
+from ..optimisers.task import Minimum, Task
 from ..runtime.parallel import Array
-from ..sweeps.fixed import Shared
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.groups import Group
 from ..sweeps.response import centred, states_of
-from ..sweeps.samples import Group, Samples
+from ..sweeps.samples import Samples
 from . import theory
 from .gperp import Restriction, block_inverses
 from .minres import minres
@@ -37,20 +38,22 @@ def solve_kkt(
     method: str,
     samples: Samples,
     inexact: Samples | None,
-    shared: Shared,
+    fixed: FixedMatrices,
     steps: int | None,
+    beta: float,
+    gamma: float,
     task: Task,
-) -> Outcome:
+) -> Minimum:
     """Run MINRES. The preconditioner uses the ``inexact`` solves, if there are any."""
     if method in theory.G_PERP:
-        restriction = Restriction(samples, shared, task.beta, task.gamma)
-        rough = Restriction(inexact or samples, shared, task.beta, task.gamma)
-        inverses = [writing(inverse) for inverse in block_inverses(method, rough, shared, steps)]
+        restriction = Restriction(samples, fixed, beta, gamma)
+        rough = Restriction(inexact or samples, fixed, beta, gamma)
+        inverses = [writing(inverse) for inverse in block_inverses(method, rough, fixed, steps)]
         start = None if task.initial is None else restriction.start(task.initial, task.rtol)
         layouts, sign = restriction.layouts, restriction.sign
         return minres(restriction.matrix(), restriction.rhs(), start, layouts, inverses, task, sign)
-    blocks = Blocks(samples.system, task.beta, task.gamma, samples.backend.name == "petsc")
-    schur = SchurPreconditioner(method, blocks, inexact or samples, shared, steps, bool(inexact))
+    blocks = Blocks(samples.system, beta, gamma, samples.backend.name == "petsc")
+    schur = SchurPreconditioner(method, blocks, inexact or samples, fixed, steps, bool(inexact))
     start = None if task.initial is None else _full_start(blocks, samples, task.initial)
     inverses = [schur.state, schur.control, schur.adjoint]
     return minres(blocks.matrix(), blocks.rhs(), start, blocks.layouts, inverses, task)

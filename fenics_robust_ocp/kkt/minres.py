@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..linalg.shells import Layout, Writer, block_of, original_errors, set_writer
-from ..optimisers.task import Outcome, Task
+from ..optimisers.task import Minimum, Task
 from ..runtime.options import applied, refused
 from ..runtime.parallel import abort_if_alone
 
@@ -41,7 +41,7 @@ def minres(
     inverses: Sequence[Writer],
     task: Task,
     sign: float = 1.0,
-) -> Outcome:
+) -> Minimum:
     """Solve until ``|b - S x| <= rtol |b|``. The control is ``sign`` times the middle block.
 
     The vectors and the matrix are used up.
@@ -49,7 +49,7 @@ def minres(
     scale = rhs.norm(PETSc.NormType.INFINITY)
     if scale == 0:
         _destroy(matrix, rhs, start)
-        return Outcome(np.zeros(layouts[1].size), [0.0])
+        return Minimum(np.zeros(layouts[1].size), [0.0])
     rhs.scale(1 / scale)
     size = rhs.norm()
     x = rhs.duplicate() if start is None else start
@@ -73,7 +73,7 @@ def minres(
                 raise refused(error, task.options) from None
             ksp.setMonitor(watch)
             failure = _iterate(ksp, rhs, x, work, start is not None, history, task)
-        return Outcome(sign * scale * block_of(layouts, x, 1), history, failure)
+        return Minimum(sign * scale * block_of(layouts, x, 1), history, failure)
     finally:
         _destroy(ksp, matrix, rhs, x, work)
 

@@ -7,9 +7,10 @@ from ..backends.inverse import Inverse
 from ..linalg.lanczos import Operator, spectrum_ends
 from ..linalg.sparse import Family, Matrix
 from ..runtime.parallel import Array, total
-from ..sweeps.fixed import Shared
-from ..sweeps.response import Rows
-from ..sweeps.samples import Group, Samples
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.groups import Group, Rows
+from ..sweeps.response import mean_solve
+from ..sweeps.samples import Samples
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
 from .system import Blocks
@@ -30,7 +31,7 @@ class SchurPreconditioner:
         method: One of those four.
         blocks: The system.
         samples: The solves with each A_i, which may be inexact.
-        shared: The solves with fixed matrices.
+        fixed: The solves with fixed matrices.
         steps: The Chebyshev steps of "lrc"; None chooses.
         inexact: Invert mass matrices as the paper does, by 25 Chebyshev steps.
     """
@@ -40,33 +41,33 @@ class SchurPreconditioner:
         method: str,
         blocks: Blocks,
         samples: Samples,
-        shared: Shared,
+        fixed: FixedMatrices,
         steps: int | None,
         inexact: bool,
     ) -> None:
         self._blocks, self._samples, system = blocks, samples, blocks.system
-        assert shared.loss_inverse is not None
-        self._loss_inverse, self._cost_inverse = shared.loss_inverse, shared.norm_inverse
+        assert fixed.loss_inverse is not None
+        self._loss_inverse, self._cost_inverse = fixed.loss_inverse, fixed.controls.norm_inverse
         if inexact and system.loss.well_conditioned and system.cost.well_conditioned:
             self._loss_inverse = _mass_iteration(system.loss.hessian)
             self._cost_inverse = _mass_iteration(system.cost.hessian)
         self._correction: Operator | None = None
         if method != "tilde":
-            assert shared.matching is not None
-            self._shift = float(np.sqrt(shared.matching / blocks.beta)) * system.loss.hessian
-            self._correction = self._woodbury_core(method, shared, steps)
+            assert fixed.matching is not None
+            self._shift = float(np.sqrt(fixed.matching / blocks.beta)) * system.loss.hessian
+            self._correction = self._woodbury_core(method, fixed, steps)
 
-    def _woodbury_core(self, method: str, shared: Shared, steps: int | None) -> Operator:
+    def _woodbury_core(self, method: str, fixed: FixedMatrices, steps: int | None) -> Operator:
         samples, system, shift = self._samples, self._blocks.system, self._shift
-        size, loss_inverse = system.states.size, shared.loss_inverse
+        size, loss_inverse = system.states.size, fixed.loss_inverse
 
         def core(x: Array) -> Array:
-            return x + shift(samples.mean_solve(x))
+            return x + shift(mean_solve(samples, x))
 
         if method == "lr":
             return dense_inverse(core, size, system.ranks.space)
         mean = system.operator.matrix(samples.moments().operator)
-        shifted = shared.inverse(mean + shift)
+        shifted = fixed.inverse(mean + shift)
 
         def mean_core_inverse(x: Array) -> Array:
             return mean(shifted(x))

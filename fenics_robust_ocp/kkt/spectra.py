@@ -1,12 +1,14 @@
 """The extreme eigenvalues that the paper tabulates, from matrices of one state's size."""
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg
 
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array
-from ..sweeps.fixed import Shared
-from ..sweeps.response import centred, mean_of
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.response import centred, mean_of, mean_solve, misfit_product
 from ..sweeps.samples import Samples
 from .chebyshev import chebyshev
 from .dense import dense
@@ -15,33 +17,27 @@ from .theory import G_PERP
 
 
 def extreme_eigenvalues(
-    method: str, samples: Samples, shared: Shared, steps: int | None
+    method: str, samples: Samples, fixed: FixedMatrices, steps: int | None
 ) -> tuple[float, float]:
     """The least and the greatest of the values that `spectrum` describes."""
     system = samples.system
     beta, gamma = system.problem.beta, system.problem.gamma
     if method in G_PERP:
-        values = abs(_restricted(method, Restriction(samples, shared, beta, gamma), steps))
+        values = abs(_restricted(method, Restriction(samples, fixed, beta, gamma), steps))
     elif method == "tilde":
         values = _tilde(samples, beta, gamma)
     else:
-        assert shared.matching is not None
-        values = _matching(method, samples, np.sqrt(shared.matching / beta), gamma, steps)
+        assert fixed.matching is not None
+        values = _matching(method, samples, np.sqrt(fixed.matching / beta), gamma, steps)
     return float(values.min()), float(values.max())
 
 
 def _tilde(samples: Samples, beta: float, gamma: float) -> Array:
     """The Schur complement exceeds tilde's by a term of the control's rank."""
-    system, loss = samples.system, samples.system.loss.hessian
+    system = samples.system
     size, comm = system.controls.size, system.ranks.space
 
-    def misfit(control: Array) -> Array:
-        forcing = samples.forcing(control)
-        states = centred(samples, lambda group: group.solve(forcing(group)), gamma)
-        return samples.pull_back(
-            lambda g: ((1 + gamma) * g.weights, g.solve(loss(states(g)), True))
-        )
-
+    misfit = partial(misfit_product, samples, gamma=gamma)
     values = linalg.eigvalsh(dense(misfit, size, comm), dense(system.cost.hessian, size, comm))
     rows = system.count * system.states.total
     return 1 + np.append(np.zeros(1), values)[-rows:] / beta
@@ -56,7 +52,8 @@ def _matching(method: str, samples: Samples, c: float, gamma: float, steps: int 
         states = centred(samples, lambda group: group.solve(x), gamma)
         return (1 + gamma) * mean_of(samples, lambda group: group.solve(loss(states(group))))
 
-    M, E, Q = (dense(map_, size, comm) for map_ in (loss, samples.mean_solve, second_moment))
+    maps = (loss, partial(mean_solve, samples), second_moment)
+    M, E, Q = (dense(map_, size, comm) for map_ in maps)
     identity = np.eye(len(M))
     core = identity + c * M @ E
     if method == "lr":

@@ -5,7 +5,7 @@ from ..linalg.lanczos import noise
 from ..runtime.parallel import anywhere
 from ..statement import forms
 from ..statement.risk import is_mean
-from ..sweeps.fixed import Shared
+from ..sweeps.fixed import FixedMatrices
 
 FULL_SPACE = ("tilde", "lr", "lrm", "lrc")
 G_PERP = ("op", "opm", "opc")
@@ -15,9 +15,9 @@ MOST_DENSE_UNKNOWNS = 2000
 MOST_DENSE_SOLVES = 5_000_000
 
 
-def require(method: str, shared: Shared, chebyshev_steps: int | None) -> None:
+def require(method: str, fixed: FixedMatrices, chebyshev_steps: int | None) -> None:
     """Refuse a problem outside a method's theory, naming the assumption. Collective."""
-    assumption = _broken_assumption(method, shared)
+    assumption = _broken_assumption(method, fixed)
     if assumption:
         raise ProblemError(f'method="{method}" assumes {assumption}. Use method="reduced".')
     if method == "opc" and chebyshev_steps is not None and chebyshev_steps % 2:
@@ -27,12 +27,12 @@ def require(method: str, shared: Shared, chebyshev_steps: int | None) -> None:
         )
     if method in ("lr", "op"):
         remedy = f'Use method="{method}c" or "reduced"'
-        require_small(shared, f'method="{method}"', remedy)
+        require_small(fixed, f'method="{method}"', remedy)
 
 
-def require_small(shared: Shared, what: str, remedy: str) -> None:
+def require_small(fixed: FixedMatrices, what: str, remedy: str) -> None:
     """Refuse a problem too large for dense matrices on the state's unknowns."""
-    system = shared.system
+    system = fixed.system
     size = max(system.states.total, system.controls.total)
     if size > MOST_DENSE_UNKNOWNS or size * system.count > MOST_DENSE_SOLVES:
         raise ProblemError(
@@ -42,17 +42,17 @@ def require_small(shared: Shared, what: str, remedy: str) -> None:
         )
 
 
-def riesz_factor(shared: Shared) -> float | None:
+def riesz_factor(fixed: FixedMatrices) -> float | None:
     """The theta with ``B = theta R``, if there is one."""
-    system, comm = shared.system, shared.system.ranks.space
+    system, comm = fixed.system, fixed.system.ranks.space
     if system.fixed_coupling is None or anywhere(comm, system.states.size != system.controls.size):
         return None
     probe = noise(comm, system.controls.size)
-    return shared.multiple(system.fixed_coupling(probe), system.cost.hessian(probe))
+    return fixed.multiple(system.fixed_coupling(probe), system.cost.hessian(probe))
 
 
-def _broken_assumption(method: str, shared: Shared) -> str | None:
-    system, problem = shared.system, shared.system.problem
+def _broken_assumption(method: str, fixed: FixedMatrices) -> str | None:
+    system, problem = fixed.system, fixed.system.problem
     if system.constrained or not is_mean(problem.risk):
         return "a quadratic problem, with no bounds, sparsity or risk measure"
     if method != "tilde":
@@ -68,18 +68,18 @@ def _broken_assumption(method: str, shared: Shared) -> str | None:
                 "a source that is not random (with a random operator, non-zero Dirichlet values "
                 "count as a random source)"
             )
-        if riesz_factor(shared) is None:
+        if riesz_factor(fixed) is None:
             return (
                 "an H1 control in the state's space, with the same Dirichlet dofs (control_bcs), "
                 "that acts through the cost's own form, as in inner(grad(u), grad(v)) * dx"
             )
-    elif shared.loss_inverse is None:
+    elif fixed.loss_inverse is None:
         return "that the loss observes the whole state, on the whole domain"
-    elif method != "tilde" and shared.matching is None:
+    elif method != "tilde" and fixed.matching is None:
         return (
             "an L2 control on the whole domain, in the state's space and in the norm of the loss; "
             'this one is local, or of another kind (an H1 control has "opc")'
         )
-    if shared.norm_matrix is not system.cost.hessian:
+    if fixed.controls.norm_matrix is not system.cost.hessian:
         return "a cost that is a norm, and this one vanishes for some controls (add control_bcs)"
     return None

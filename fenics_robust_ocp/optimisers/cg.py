@@ -1,7 +1,7 @@
 """PETSc's CG on a shell Hessian, stopped by an estimate of the control's error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
@@ -19,15 +19,15 @@ from ..linalg.shells import (
 )
 from ..runtime.options import Options, applied, refused
 from ..runtime.parallel import Array, abort_if_alone, dot, largest, total
-from ..sweeps.fixed import Shared
+from .seam import Controls, Hessian
 
 _MOST_DIRECTION_ENTRIES = 4_000_000
 _Reason = PETSc.KSP.ConvergedReason
 
 
 @dataclass
-class Descent:
-    """Where a minimisation got to.
+class Iterate:
+    """The state of an iteration on a quadratic.
 
     Attributes:
         control: The last iterate.
@@ -62,37 +62,46 @@ class Limits:
     max_it: int
     reduction: float = 0.0
     options: Options = field(default_factory=Options)
-    watch: Callable[[Descent], None] = lambda descent: None
+    watch: Callable[[Iterate], None] = lambda iterate: None
 
     def goal(self, errors: list[float]) -> float:
         """The error to reach, given the errors so far."""
         return max(self.rtol, self.reduction * errors[0])
 
 
-def relative_error(shared: Shared, step: Array, control: Array, floor: float = 1.0) -> float:
-    """Estimate ``|H^-1 r| / |u|`` in the cost's norm, from the preconditioned residual ``P r``.
+def descend(
+    hessian: Hessian,
+    controls: Controls,
+    start: Iterate,
+    limits: Limits,
+    inverse: Operator,
+    free: Array | None = None,
+) -> tuple[Iterate, Operator]:
+    """Run CG, and strengthen its preconditioner if need be. Returns the one that it used."""
+    first = _run_cg(hessian, inverse, start, controls, limits, free, hessian.can_strengthen)
+    if not first.outliers:
+        return first, inverse
+    inverse, earlier = hessian.stronger(inverse, free), first.errors[:-1]
+    left = limits.max_it - len(earlier)
+    rest = replace(limits, rtol=limits.goal(first.errors), reduction=0.0, max_it=left)
+    second = _run_cg(hessian, inverse, Iterate(first.control, first.gradient), controls, rest, free)
+    return replace(second, errors=earlier + second.errors), inverse
 
-    ``H^-1 = (P H)^-1 P``, so what P leaves out is at most one over ``floor``, the least
-    eigenvalue of P H. No residual lies wholly along that mode, so half of it is counted.
-    """
-    error = shared.norm(step) / min(1.0, 2 * floor)
-    return shared.system.ranks.world.bcast(float(error / max(shared.size(control), error, 1e-300)))
 
-
-def conjugate_gradients(
+def _run_cg(
     hessian: Operator,
     preconditioner: Operator,
-    start: Descent,
-    shared: Shared,
+    start: Iterate,
+    controls: Controls,
     limits: Limits,
     free: Array | None = None,
     stop_for_outliers: bool = False,
-) -> Descent:
+) -> Iterate:
     """Minimise a quadratic from a control and its gradient, changing only ``free`` unknowns."""
-    run = _Run(hessian, preconditioner, start, shared, limits, free, stop_for_outliers)
+    run = _Run(hessian, preconditioner, start, controls, limits, free, stop_for_outliers)
     matrix = shell_matrix("Hessian", run.layout, run.layout, run.multiply)
     rhs = join([run.layout], [run.mask * start.gradient / -run.scale])
-    x, ksp = rhs.duplicate(), PETSc.KSP().create(shared.system.ranks.world)
+    x, ksp = rhs.duplicate(), PETSc.KSP().create(controls.ranks.world)
 
     def configure() -> None:
         ksp.setType(PETSc.KSP.Type.CG)
@@ -111,12 +120,12 @@ def conjugate_gradients(
             ksp.setTolerances(max_it=max(limits.max_it, 1))
             ksp.setConvergenceTest(lambda _, iteration, norm: run.test(iteration, norm, x))
             ksp.solve(rhs, x)
-        run.descent.indefinite = ksp.getConvergedReason() == _Reason.DIVERGED_INDEFINITE_MAT
+        run.iterate.indefinite = ksp.getConvergedReason() == _Reason.DIVERGED_INDEFINITE_MAT
     finally:
         for thing in (ksp, matrix, rhs, x):
             thing.destroy()
-    run.descent.errors = run.descent.errors or [1.0]
-    return run.descent
+    run.iterate.errors = run.iterate.errors or [1.0]
+    return run.iterate
 
 
 class _Run:
@@ -126,22 +135,22 @@ class _Run:
         self,
         hessian: Operator,
         preconditioner: Operator,
-        start: Descent,
-        shared: Shared,
+        start: Iterate,
+        controls: Controls,
         limits: Limits,
         free: Array | None,
         stop_for_outliers: bool,
     ) -> None:
         self._hessian, self._preconditioner, self._start = hessian, preconditioner, start
-        self._shared, self._limits, self._stop_for_outliers = shared, limits, stop_for_outliers
-        self._ranks = shared.system.ranks
+        self._controls, self._limits, self._stop_for_outliers = controls, limits, stop_for_outliers
+        self._ranks = controls.ranks
         self.layout = Layout(self._ranks, len(start.control))
         self.mask = 1.0 if free is None else free
         self.scale = largest(self._ranks.space, self.mask * start.gradient) or 1.0
-        self.descent = Descent(start.control, start.gradient.copy(), [], start.floor)
+        self.iterate = Iterate(start.control, start.gradient.copy(), [], start.floor)
         self._lengths: list[float] = []
         self._energies: list[float] = []
-        self._room = min(200, _MOST_DIRECTION_ENTRIES // shared.system.controls.total)
+        self._room = min(200, _MOST_DIRECTION_ENTRIES // controls.cost.local.shape[1])
         self._residuals, self._steps = np.empty((2, self._room, len(start.control)))
 
     def multiply(self, direction: Array) -> Array:
@@ -164,27 +173,27 @@ class _Run:
         return step
 
     def test(self, iteration: int, natural_norm: float, x: PETSc.Vec) -> int:
-        descent, limits = self.descent, self._limits
+        iterate, limits = self.iterate, self._limits
         with abort_if_alone(self._ranks.world):
             if iteration:
                 if not self._bend > 0:
                     return _Reason.DIVERGED_INDEFINITE_MAT
                 self._lengths.append(self._energies[-1] / self._bend)
-                descent.gradient += self.scale * self._lengths[-1] * self._product
-                descent.control = self._start.control + self.scale * block_of([self.layout], x, 0)
+                iterate.gradient += self.scale * self._lengths[-1] * self._product
+                iterate.control = self._start.control + self.scale * block_of([self.layout], x, 0)
                 spectrum = ritz_values(self._lengths, self._energies)
-                descent.floor = min(descent.floor, max(spectrum[0], 1e-16))
+                iterate.floor = min(iterate.floor, max(spectrum[0], 1e-16))
             self._energies.append(natural_norm**2)
             step = self.scale * self._step
-            descent.errors.append(
-                relative_error(self._shared, step, descent.control, descent.floor)
+            iterate.errors.append(
+                self._controls.relative_error(step, iterate.control, iterate.floor)
             )
-            limits.watch(descent)
+            limits.watch(iterate)
             # Before the first iteration nothing is known of the spectrum.
             known = iteration > 0 or self._start.floor < 1
-            if descent.errors[-1] <= limits.goal(descent.errors) * (1 if known else 0.1):
+            if iterate.errors[-1] <= limits.goal(iterate.errors) * (1 if known else 0.1):
                 return _Reason.CONVERGED_RTOL
             if self._stop_for_outliers and 5 <= iteration < limits.max_it:
-                far = descent.errors[-1] > 100 * limits.goal(descent.errors)
-                descent.outliers = self._ranks.world.bcast(bool(far and spectrum[-5] > 10))
-            return _Reason.CONVERGED_ITS if descent.outliers else _Reason.CONVERGED_ITERATING
+                far = iterate.errors[-1] > 100 * limits.goal(iterate.errors)
+                iterate.outliers = self._ranks.world.bcast(bool(far and spectrum[-5] > 10))
+            return _Reason.CONVERGED_ITS if iterate.outliers else _Reason.CONVERGED_ITERATING

@@ -6,7 +6,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..discretization.system import System
 from ..runtime.parallel import Array, total
 
 
@@ -41,14 +40,6 @@ class Penalty:
     upper: Array
     weights: Array
     comm: MPI.Intracomm
-
-    @classmethod
-    def of(cls, system: System) -> "Penalty":
-        """The penalty of a problem."""
-        weights = np.zeros(system.controls.size)
-        if system.problem.sparsity:
-            weights = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
-        return cls(system.lower, system.upper, weights, system.ranks.space)
 
     def project(self, control: Array) -> Array:
         """The nearest control within the bounds."""

@@ -1,13 +1,13 @@
 """Predict the active set by minimising the surrogate's model, at no PDE solves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..reduced.curvature import Curvature
+from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, anywhere, dot, largest
 from .faces import Face, Penalty
+from .seam import Hessian
 
 _MOST_PIVOTS = 60
 _PATIENCE = 4  # pivots that may fail to reduce the number of changes
@@ -15,27 +15,31 @@ _MOST_DESCENTS = 100
 
 
 @dataclass(frozen=True)
-class Point:
+class Trial:
     """A control, and the gradient of the smooth terms there."""
 
     control: Array
     gradient: Array
 
-    def rise_to(self, end: "Point", penalty: Penalty) -> float:
+    def moved(self, control: Array, hessian: Operator) -> "Trial":
+        """Another control, with the gradient of the quadratic that has this Hessian."""
+        return Trial(control, self.gradient + hessian(control - self.control))
+
+    def rise_to(self, end: "Trial", penalty: Penalty) -> float:
         """The change of a quadratic plus the penalty, which the trapezoid rule gives exactly."""
         smooth = dot(penalty.comm, self.gradient + end.gradient, end.control - self.control) / 2
         return smooth + penalty.rise(self.control, end.control)
 
 
 def predict(
-    curvature: Curvature, penalty: Penalty, face: Face, centre: Point
+    hessian: Hessian, penalty: Penalty, face: Face, centre: Trial
 ) -> tuple[Face, Array, bool]:
     """Minimise the penalty plus the model that has the true gradient at ``centre``.
 
     Block pivoting is fast but may cycle. If it does, a slower method that always descends takes
     over. Returns the face, the control, and whether that is the model's minimum.
     """
-    model = _Model(curvature, centre)
+    model = _Model(hessian, centre)
     fewest, setbacks = np.inf, 0
     for _ in range(_MOST_PIVOTS):
         point = model.minimum_on(face)
@@ -52,27 +56,26 @@ def predict(
 
 
 class _Model:
-    def __init__(self, curvature: Curvature, centre: Point) -> None:
-        self._curvature, self._centre = curvature, centre
+    def __init__(self, hessian: Hessian, centre: Trial) -> None:
+        self.hessian, self._centre = hessian, centre
 
-    def at(self, control: Array) -> Point:
-        step = control - self._centre.control
-        return Point(control, self._centre.gradient + self._curvature.model(step))
+    def at(self, control: Array) -> Trial:
+        return self._centre.moved(control, self.hessian.model)
 
-    def minimum_on(self, face: Face) -> Point:
+    def minimum_on(self, face: Face) -> Trial:
         """With the pinned unknowns in place and the free ones unbounded."""
         free = face.free
         start = self.at(np.where(free, self._centre.control, face.low))
-        step = self._curvature.model_inverse(free)(start.gradient + face.slope)
+        step = self.hessian.model_inverse(free)(start.gradient + face.slope)
         return self.at(np.where(free, start.control - step, face.low))
 
 
-def _descend(model: _Model, penalty: Penalty, point: Point) -> tuple[Face, Array, bool]:
+def _descend(model: _Model, penalty: Penalty, point: Trial) -> tuple[Face, Array, bool]:
     """A primal active-set method on the model."""
     face = penalty.face(point.control, point.gradient)
     for _ in range(_MOST_DESCENTS):
         goal = model.minimum_on(face)
-        if blocked := projected_search(point, goal.control, face, penalty, model.at):
+        if blocked := projected_search(point, goal.control, face, penalty, model.hessian.model):
             point, face = blocked
             continue
         stalled, point = point.rise_to(goal, penalty) >= 0, goal
@@ -83,19 +86,16 @@ def _descend(model: _Model, penalty: Penalty, point: Point) -> tuple[Face, Array
     return face, point.control, False
 
 
-def pulls(penalty: Penalty, point: Point) -> bool:
+def pulls(penalty: Penalty, point: Trial) -> bool:
     """Whether the gradient pulls any unknown off its kink."""
     freed = penalty.face(point.control, point.gradient).free & ~penalty.face(point.control).free
     return anywhere(penalty.comm, freed)
 
 
 def projected_search(
-    start: Point, goal: Array, face: Face, penalty: Penalty, at: Callable[[Array], Point]
-) -> tuple[Point, Face] | None:
-    """Descend towards a goal outside the face, pinning what reaches a kink; None if it is inside.
-
-    ``at`` gives the quadratic's gradient at a control.
-    """
+    start: Trial, goal: Array, face: Face, penalty: Penalty, hessian: Operator
+) -> tuple[Trial, Face] | None:
+    """Descend towards a goal outside the face, pinning what reaches a kink; None if inside."""
     step, kink = goal - start.control, np.clip(goal, face.low, face.high)
     blocked = kink != goal
     if not anywhere(penalty.comm, blocked):
@@ -107,7 +107,8 @@ def projected_search(
         # Up to the first kink the quadratic falls for certain.
         length = length if length > max(first, 1e-3) else first
         hit = blocked & (reach <= length + 1e-14)
-        trial = at(np.where(hit, kink, np.clip(start.control + length * step, face.low, face.high)))
+        control = np.clip(start.control + length * step, face.low, face.high)
+        trial = start.moved(np.where(hit, kink, control), hessian)
         if length == first or start.rise_to(trial, penalty) < 0:
             low, high = np.where(hit, kink, face.low), np.where(hit, kink, face.high)
             return trial, Face(low, high, face.slope * ~hit)

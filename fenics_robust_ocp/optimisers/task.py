@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ..runtime.options import Options
 from ..runtime.parallel import Array
+from .seam import Point
 
 
 @dataclass(frozen=True)
@@ -13,8 +13,6 @@ class Task:
     """One solve.
 
     Attributes:
-        beta: The weight of the cost.
-        gamma: The weight of the variance.
         rtol: The tolerance.
         max_it: The most iterations.
         initial: A control to start from.
@@ -22,8 +20,6 @@ class Task:
         watch: Called on every rank with the history and the control, as each entry is added.
     """
 
-    beta: float
-    gamma: float
     rtol: float
     max_it: int
     initial: Array | None
@@ -32,14 +28,14 @@ class Task:
 
 
 @dataclass
-class Outcome:
-    """The end of an iteration.
+class Minimum:
+    """Where an optimiser ended: at the minimum, unless it says otherwise.
 
     Attributes:
         control: The last iterate.
         history: The error measure at the start and after each iteration.
         failure: Why it stopped short; None if it converged.
-        statistics: Those of the control's states, if they came for free.
+        point: The problem at the control, if that came for free.
         slopes: The risk's weights on the samples, if they are not the ensemble's.
         duality_gap: For CVaR.
     """
@@ -47,6 +43,6 @@ class Outcome:
     control: Array
     history: list[float]
     failure: str | None = None
-    statistics: Any = None
+    point: Point | None = None
     slopes: Array | None = None
     duality_gap: float | None = None

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..linalg.lanczos import noise
 from ..runtime.parallel import Array, total
-from ..sweeps.response import row_products
-from ..sweeps.samples import Group, Samples
+from ..sweeps.groups import Group
+from ..sweeps.samples import Samples
 from .filters import Filters
 from .surrogate import Surrogate
 
@@ -50,7 +50,7 @@ def calibrate(
     )
     probes = np.concatenate([_band_noise(surrogate, filters, bands, k) for k in range(per_band)])
     responses = surrogate.states(probes)
-    expected = total(comm, row_products(responses, system.loss.hessian(responses)))
+    expected = total(comm, np.vecdot(responses, system.loss.hessian(responses)))
     forcing = system.fixed_coupling(probes) if system.fixed_coupling else None
 
     def visit(group: Group, *sums: Array) -> None:
@@ -63,15 +63,13 @@ def calibrate(
         else:
             states = group.solve(forcing[which])
         weighted, band = system.loss.hessian(states), which % bands
-        energy = row_products(states, weighted)
+        energy = np.vecdot(states, weighted)
         weights = group.weights if slopes is None else np.maximum(slopes[group.indices], 0)
         sums[0][:] += np.bincount(band, weights * energy, bands)
         sums[1][:] += np.bincount(band, weights * expected[which], bands)
         if count > 1:
             one, other = slice(half), slice(half, 2 * half)
-            variance = (energy[one] + energy[other]) / 2 - row_products(
-                states[one], weighted[other]
-            )
+            variance = (energy[one] + energy[other]) / 2 - np.vecdot(states[one], weighted[other])
             weights = group.weights[one] * group.weights[other]
             sums[2][:] += np.bincount(band[one], weights * variance, bands)
             sums[3][:] += np.bincount(band[one], weights * expected[which[one]], bands)
@@ -95,12 +93,12 @@ def calibrate(
 
 def _band_noise(surrogate: Surrogate, filters: Filters, bands: int, seed: int) -> Array:
     """One control of unit norm for each band."""
-    shared, comm = surrogate.shared, surrogate.system.ranks.space
-    white = np.sqrt(shared.norm_matrix.diagonal()) * noise(
-        comm, (bands, shared.norm_matrix.rows), seed
+    fixed, comm = surrogate.fixed, surrogate.system.ranks.space
+    white = np.sqrt(fixed.controls.norm_matrix.diagonal()) * noise(
+        comm, (bands, fixed.controls.norm_matrix.rows), seed
     )
-    probes = shared.norm_inverse(white)
+    probes = fixed.controls.norm_inverse(white)
     for _ in range(_SHARPNESS):
         probes = filters.each(probes - filters.each(probes))
-    norms = np.sqrt(total(comm, row_products(probes, shared.norm_matrix(probes))))
+    norms = np.sqrt(total(comm, np.vecdot(probes, fixed.controls.norm_matrix(probes))))
     return surrogate.system.ranks.agree(probes / np.where(norms > 0, norms, 1)[:, None])

@@ -44,13 +44,13 @@ class MatchingFilters:
     power = 2
 
     def __init__(self, surrogate: Surrogate, theta: float, shifts: Array) -> None:
-        system, shared = surrogate.system, surrogate.shared
-        self._coupling, self._norm_inverse = surrogate.coupling, shared.norm_inverse
+        system, fixed = surrogate.system, surrogate.fixed
+        self._coupling, self._norm_inverse = surrogate.coupling, fixed.controls.norm_inverse
         self._shifts, self._scales = shifts, 1 / np.sqrt(theta * shifts)
         family = Family.spanned_by(surrogate.operator, theta * system.loss.hessian)
         members = np.column_stack([np.ones(len(shifts)), self._scales])
         self._factors = Factoriser(
-            family, members[-1], True, shared.request, system.ranks.world, len(shifts), regular=True
+            family, members[-1], True, fixed.request, system.ranks.world, len(shifts), regular=True
         )(members)
 
     def symbols(self, mu: Array) -> Array:
@@ -84,7 +84,11 @@ class ResolventFilters:
     power = 1
 
     def __init__(self, surrogate: Surrogate, shifts: Array, resolve: Operator) -> None:
-        self._norm, self._shifts, self._resolve = surrogate.shared.norm_matrix, shifts, resolve
+        self._norm, self._shifts, self._resolve = (
+            surrogate.fixed.controls.norm_matrix,
+            shifts,
+            resolve,
+        )
 
     def symbols(self, mu: Array) -> Array:
         """See `Filters`."""

@@ -12,8 +12,10 @@ from scipy import linalg
 from ..linalg.lanczos import Operator, noise
 from ..runtime.parallel import Array, total
 from ..runtime.progress import event
-from ..sweeps.fixed import Shared
-from ..sweeps.samples import Group, Samples
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.groups import Group
+from ..sweeps.response import changes_of, pull_back
+from ..sweeps.samples import Samples
 from .calibration import calibrate
 from .filters import Filters, MatchingFilters, ResolventFilters
 from .resolvents import SHIFTS, Resolvents, best_resolvents
@@ -28,15 +30,14 @@ class Preconditioner:
 
     Args:
         samples: The samples of the Hessian.
-        shared: The solvers of the fixed matrices.
-        faces: Whether it will be restricted to subsets of the unknowns.
+        fixed: The solvers of the fixed matrices.
         slopes: The weights of the samples in the Hessian, if they are not the ensemble's.
     """
 
-    def __init__(
-        self, samples: Samples, shared: Shared, faces: bool = False, slopes: Array | None = None
-    ) -> None:
-        self.samples, self._shared, self._faces, self._slopes = samples, shared, faces, slopes
+    def __init__(self, samples: Samples, fixed: FixedMatrices, slopes: Array | None = None) -> None:
+        self.samples, self.fixed, self._own_slopes = samples, fixed, slopes
+        self.slopes = samples.system.weights if slopes is None else slopes
+        self._faces = samples.system.constrained  # it will be restricted to subsets of the unknowns
         self._surrogate: Surrogate | None = None
         self._shifts = np.zeros(0)
         self._top: float | None = None
@@ -44,7 +45,7 @@ class Preconditioner:
     def inverse(self, beta: float, gamma: float, free: Array | None = None) -> Operator:
         """A symmetric positive definite map close to the inverse Hessian on the free unknowns."""
         if not self._faces and (1 + gamma) * self._largest_eigenvalue() <= _COST_SUFFICES * beta:
-            return lambda residual: self._shared.norm_inverse(residual) / beta
+            return lambda residual: self.fixed.controls.norm_inverse(residual) / beta
         surrogate = self._prepare(beta, gamma)
         filters = self._filters
         if free is not None:
@@ -65,48 +66,48 @@ class Preconditioner:
     def _largest_eigenvalue(self) -> float:
         """Roughly that of the misfit Hessian against R, by power steps on a few samples."""
         if self._top is None:
-            samples, shared, system = self.samples, self._shared, self.samples.system
-            if self._slopes is not None or (samples.backend.lanes == 1 and samples.count < 64):
+            samples, fixed, system = self.samples, self.fixed, self.samples.system
+            if self._own_slopes is not None or (samples.backend.lanes == 1 and samples.count < 64):
                 return math.inf
             control, self._top = (
-                shared.norm_inverse(noise(system.ranks.space, system.controls.size)),
+                fixed.controls.norm_inverse(noise(system.ranks.space, system.controls.size)),
                 0.0,
             )
             for _ in range(3):
-                control = samples.ranks.agree(control / (shared.norm(control) or 1))
-                control = shared.norm_inverse(_sampled_misfit(samples, control))
-            self._top = samples.ranks.world.bcast(shared.norm(control))
+                control = samples.ranks.agree(control / (fixed.controls.norm(control) or 1))
+                control = fixed.controls.norm_inverse(_sampled_misfit(samples, control))
+            self._top = samples.ranks.world.bcast(fixed.controls.norm(control))
         return self._top
 
     def _prepare(self, beta: float, gamma: float) -> Surrogate:
         if self._surrogate is not None and self._shifts[0] <= beta:
             return self._surrogate
         with event("Calibrate"):
-            shared, system = self._shared, self.samples.system
-            surrogate = self._surrogate or Surrogate(self.samples, shared, gamma)
+            fixed, system = self.fixed, self.samples.system
+            surrogate = self._surrogate or Surrogate(self.samples, fixed, gamma)
             self._shifts = shifts = _choose_shifts(surrogate.top, beta, self.samples.backend.lanes)
             self._filters: Filters
-            if not self._faces and surrogate.definite and shared.matching:
-                self._filters = MatchingFilters(surrogate, shared.matching, shifts)
+            if not self._faces and surrogate.definite and fixed.matching:
+                self._filters = MatchingFilters(surrogate, fixed.matching, shifts)
             else:
                 self._resolvents = best_resolvents(surrogate, shifts[0])
                 resolve = self._resolvents.factorise(shifts, np.ones(system.controls.size, bool))
                 self._filters = ResolventFilters(surrogate, shifts, resolve)
             self._calibration = calibrate(
-                self.samples, surrogate, self._filters, len(shifts), self._slopes
+                self.samples, surrogate, self._filters, len(shifts), self._own_slopes
             )
             self._surrogate = surrogate
         return surrogate
 
 
 def _sampled_misfit(samples: Samples, control: Array) -> Array:
-    forcing, loss, weight = samples.forcing(control), samples.system.loss.hessian, np.zeros(1)
+    changes, weight = changes_of(samples, control), np.zeros(1)
 
     def adjoints(group: Group) -> tuple[Array, Array]:
         weight[:] += group.weights.sum()
-        return group.weights, group.solve(loss(group.solve(forcing(group))), True)
+        return group.weights, group.solve(samples.system.loss.hessian(changes(group)), True)
 
-    return samples.pull_back(adjoints, most=1) / total(samples.ranks.samples, weight)
+    return pull_back(samples, adjoints, most=1) / total(samples.ranks.samples, weight)
 
 
 def _choose_shifts(top: float, beta: float, lanes: int) -> Array:

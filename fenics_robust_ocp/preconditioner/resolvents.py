@@ -32,7 +32,7 @@ class Resolvents(Protocol):
 
 def best_resolvents(surrogate: Surrogate, least_shift: float) -> Resolvents:
     """Whichever of the two kinds is cheaper, of those that fit in memory."""
-    system, request = surrogate.system, surrogate.shared.request
+    system, request = surrogate.system, surrogate.fixed.request
     controls, states = system.controls.total, system.states.total
     memory = max(request.memory // 2, 2**28) * system.ranks.space.size
     rank = int(min(controls, _MOST_RANK, max(_BLOCK, memory // (32 * controls))))
@@ -55,11 +55,14 @@ class SparseResolvents:
     """
 
     def __init__(self, surrogate: Surrogate) -> None:
-        system, shared, comm = surrogate.system, surrogate.shared, surrogate.system.ranks.space
+        system, fixed, comm = surrogate.system, surrogate.fixed, surrogate.system.ranks.space
         self.misfit, self._comm = surrogate.misfit, comm
-        on_states, self._scale = surrogate.operator.balancing(), shared.norm_matrix.balancing()
+        on_states, self._scale = (
+            surrogate.operator.balancing(),
+            fixed.controls.norm_matrix.balancing(),
+        )
         operator = surrogate.operator.scaled(on_states, on_states)
-        norm = shared.norm_matrix.scaled(self._scale, self._scale)
+        norm = fixed.controls.norm_matrix.scaled(self._scale, self._scale)
         coupling = surrogate.coupling.scaled(on_states, self._scale)
         loss = system.loss.hessian.scaled(on_states, on_states)
         push, weight = (largest(comm, part.local.data) or 1.0 for part in (coupling, loss))
@@ -72,7 +75,7 @@ class SparseResolvents:
         self._parts, self._controls = both.entries.T.toarray(), slice(sizes[0], sum(sizes[:2]))
         self._family = Family(both.pattern, sparse.eye_array(both.entries.shape[0], format="csr"))
         self._diagonal = self._family.diagonal_map().indices
-        request = shared.request.for_other_unknowns()
+        request = fixed.request.for_other_unknowns()
         self._factoriser = Factoriser(
             self._family,
             self._parts.sum(axis=0),
@@ -111,11 +114,11 @@ class LowRankResolvents:
     """
 
     def __init__(self, surrogate: Surrogate, least_shift: float, rank: int) -> None:
-        self._shared, self._ranks = surrogate.shared, surrogate.system.ranks
-        shared, comm = self._shared, self._ranks.space
+        self._fixed, self._ranks = surrogate.fixed, surrogate.system.ranks
+        fixed, comm = self._fixed, self._ranks.space
         size = surrogate.system.controls.size
         basis, products, count = np.empty((rank, size)), np.empty((rank, size)), 0
-        block = shared.norm_inverse(noise(comm, (min(_BLOCK, rank), size)))
+        block = fixed.controls.norm_inverse(noise(comm, (min(_BLOCK, rank), size)))
         while count < rank:
             block = self._orthonormal(block, basis[:count])[: rank - count]
             if not len(block):
@@ -125,7 +128,7 @@ class LowRankResolvents:
             count, trace = new.stop, total(comm, np.vdot(block, products[new]))
             if count > len(block) and trace < least_shift:
                 break
-            block = shared.norm_inverse(products[new])
+            block = fixed.controls.norm_inverse(products[new])
         # Nystrom's approximation G V (V' G V)^+ V' G, which is closer than the projection.
         values, vectors = self._eigenpairs(basis[:count], products[:count])
         self._root = (vectors / np.sqrt(values)).T @ products[:count]
@@ -137,7 +140,7 @@ class LowRankResolvents:
         return values[kept], vectors[:, kept]
 
     def _orthonormal(self, block: Array, basis: Array) -> Array:
-        norm, comm = self._shared.norm_matrix, self._ranks.space
+        norm, comm = self._fixed.controls.norm_matrix, self._ranks.space
         for _ in range(2):
             weighted = norm(block)
             size = total(comm, np.vdot(block, weighted))
@@ -152,12 +155,12 @@ class LowRankResolvents:
 
     def factorise(self, shifts: Array, free: Array) -> Operator:
         """See `Resolvents`."""
-        shared, comm, inverse = self._shared, self._ranks.space, self._shared.norm_inverse
+        fixed, comm, inverse = self._fixed, self._ranks.space, self._fixed.controls.norm_inverse
         if largest(comm, ~free):
-            norm, mask = shared.norm_matrix, 1.0 * free
+            norm, mask = fixed.controls.norm_matrix, 1.0 * free
             norm = norm.scaled(mask, mask) + Matrix.from_diagonal(~free * norm.diagonal(), comm)
-            inverse = shared.inverse(
-                norm, False, well_conditioned=shared.system.cost.well_conditioned
+            inverse = fixed.inverse(
+                norm, False, well_conditioned=fixed.system.cost.well_conditioned
             )
         root = free * self._root
         solved = inverse(root)

@@ -8,7 +8,7 @@ from ..backends.inverse import SingularMatrixError
 from ..linalg.lanczos import noise, spectrum_ends
 from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere
-from ..sweeps.fixed import Shared
+from ..sweeps.fixed import FixedMatrices
 from ..sweeps.samples import Moments, Samples
 
 
@@ -28,31 +28,31 @@ class Surrogate:
         top: The largest eigenvalue mu of ``G* u = mu R u``.
     """
 
-    def __init__(self, samples: Samples, shared: Shared, gamma: float) -> None:
-        self.shared, self.system = shared, samples.system
+    def __init__(self, samples: Samples, fixed: FixedMatrices, gamma: float) -> None:
+        self.fixed, self.system = fixed, samples.system
         system, moments = self.system, samples.moments()
         comm, symmetric = system.ranks.space, system.symmetric and samples.backend.symmetric
         self.coupling = system.coupling.matrix(moments.coupling)
         mean = system.operator.matrix(moments.operator)
         choices = [mean, system.typical]  # indefinite operators can have a singular mean
-        scalar = shared.request.elliptic and not system.problem.state.ufl_shape
+        scalar = fixed.request.elliptic and not system.problem.state.ufl_shape
         if symmetric and scalar and system.loss.well_conditioned:
             choices.insert(0, _scaled_mean(mean, moments, gamma))
         for self.operator in choices:
             with contextlib.suppress(SingularMatrixError):
-                self._inverse = shared.inverse(self.operator, symmetric=symmetric)
+                self._inverse = fixed.inverse(self.operator, symmetric=symmetric)
                 definite = symmetric and self._inverse.is_definite(mean.rows, comm)
                 self.definite = system.ranks.world.bcast(definite)
                 if self.definite or self.operator is mean or self.operator is system.typical:
                     break
-        start = self.misfit(shared.norm_inverse(noise(comm, system.controls.size)))
+        start = self.misfit(fixed.controls.norm_inverse(noise(comm, system.controls.size)))
         self.top = 0.0
         if anywhere(comm, start):
             self.top = spectrum_ends(
                 self.misfit,
                 len(start),
                 comm,
-                shared.norm_inverse,
+                fixed.controls.norm_inverse,
                 most_steps=4,
                 end=-1,
                 start=start,

@@ -1,1 +1,1 @@
-"""The default method: iterate on the control alone, with a calibrated preconditioner."""
+"""The kinds of problem behind the seam of the optimisers."""

@@ -52,9 +52,9 @@ class Evaluation:
         """The least loss that a share ``level`` of the weight does not exceed."""
         if checks.number("The level", level, zero=True) > 1:
             raise ProblemError(f"The level of a quantile must lie in [0, 1]; got {level}.")
-        order = np.argsort(self.losses)
-        position = np.searchsorted(np.cumsum(self.weights[order]), level * (1 - 1e-12))
-        return float(self.losses[order[min(int(position), len(order) - 1)]])
+        # Just below the level, so that rounding in the weights' sum cannot pass a step.
+        level *= 1 - 1e-12
+        return float(np.quantile(self.losses, level, weights=self.weights, method="inverted_cdf"))
 
     def cvar(self, level: float) -> float:
         """The mean of the worst ``1 - level`` of the losses."""

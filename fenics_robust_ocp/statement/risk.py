@@ -1,7 +1,9 @@
 """Risk measures: how the losses of the samples add up to one number."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,44 +13,123 @@ from ..runtime import checks
 from ..runtime.parallel import Array
 
 
-class Derivatives(NamedTuple):
-    """A smooth risk at some losses.
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian of a risk with respect to the losses.
 
     Attributes:
-        value: The risk.
-        slopes: Its gradient p, which reweights the samples.
-        curvatures: The c in its Hessian ``diag(c) - c c' / sum(c)``. A risk that adds a constant
-            added to every loss, as ours do, has ``Hessian @ 1 = 0`` and often this form.
+        sizes: Numbers c, zero exactly where its rows are, such that ``diag(c) - c c' / sum(c)``
+            is close to it.
+        action: The Hessian as a map; None if it is that matrix.
     """
 
-    value: float
-    slopes: Array
-    curvatures: Array
+    sizes: Array
+    action: Callable[[Array], Array] | None = None
+
+    def __call__(self, direction: Array) -> Array:
+        """The product with a change of the losses."""
+        if self.action is not None:
+            return self.action(direction)
+        return self.sizes * (direction - self.sizes @ direction / (self.sizes.sum() or 1))
 
 
 class Risk:
-    """A risk measure. A smooth one needs `derivatives` and nothing else."""
+    """A risk measure: how the losses of the samples add up to one number.
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
-        """The value, gradient and Hessian at the given losses."""
+    For a smooth one of your own, write a subclass with the three public methods. Each gets one
+    loss and one weight per sample; the weights sum to one.
+    """
+
+    def value(self, losses: Array, weights: Array) -> float:
+        """The risk."""
+        raise self._lacks("value")
+
+    def gradient(self, losses: Array, weights: Array) -> Array:
+        """Its derivative with respect to each loss."""
+        raise self._lacks("gradient")
+
+    def hessian_action(self, losses: Array, weights: Array, direction: Array) -> Array:
+        """The derivative of `gradient` when the losses change along a direction."""
+        raise self._lacks("hessian_action")
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return re.sub(r" at 0x\w+", "", f"{type(self).__name__}({settings})")
+
+    def _lacks(self, method: str) -> ProblemError:
+        return ProblemError(f"The risk measure {type(self).__name__} needs a method `{method}`.")
+
+    def _smoothed(self, centre: Array, stiffness: float) -> "Risk":
+        """Itself, or for a risk with kinks a smooth one whose slopes are drawn to the centre."""
+        return self
+
+    def _expansion(self, losses: Array, weights: Array) -> tuple[Array, Curvature]:
+        """The gradient and the Hessian."""
+
+        def checked(method: str, *direction: Array) -> Array:
+            found = np.asarray(getattr(self, method)(losses, weights, *direction), float)
+            if found.shape != losses.shape or not np.isfinite(found).all():
+                raise ProblemError(
+                    f"`{method}` of {self!r} must return one finite number per sample. Check it, "
+                    "also for losses that are all equal."
+                )
+            return found
+
+        slopes, action = checked("gradient"), partial(checked, "hessian_action")
+        probes = np.random.default_rng(0).standard_normal((8, len(losses)))
+        return slopes, Curvature(np.sqrt(np.mean([action(z) ** 2 for z in probes], 0)), action)
+
+    def _check(self, losses: Array, weights: Array) -> None:
+        """Refuse derivatives that differences refute: they would lead to a wrong minimum."""
+        slopes, curvature = self._expansion(losses, weights)
+        scale = max(np.ptp(losses), 1e-3 * abs(losses).max())
+        step = 1e-6 * scale * np.random.default_rng(1).uniform(0.5, 1.5, len(losses))
+        for method, below, claim, slack in (
+            ("gradient", self.value, slopes @ step, 1e-4 * (abs(slopes) @ step)),
+            ("hessian_action", self.gradient, curvature(step), 1e-2 * (curvature.sizes @ step)),
+        ):
+            ahead, behind = (np.asarray(below(losses + s, weights)) for s in (step, -step))
+            if np.sum(abs((ahead - behind) / 2 - claim)) > slack + 1e-13 * np.sum(abs(ahead)):
+                raise ProblemError(
+                    f"`{method}` of {self!r} is not the derivative of its `{below.__name__}`. "
+                    "Check the formula, and that the risk is smooth."
+                )
+
+
+class _BuiltIn(Risk):
+    """A risk with closed forms, whose Hessian is ``diag(c) - c c' / sum(c)``."""
+
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient and c."""
         raise NotImplementedError
 
     def value(self, losses: Array, weights: Array) -> float:
-        """The risk of the given losses."""
-        return self.derivatives(losses, weights).value
+        return self._derivatives(losses, weights)[0]
+
+    def gradient(self, losses: Array, weights: Array) -> Array:
+        return self._derivatives(losses, weights)[1]
+
+    def hessian_action(self, losses: Array, weights: Array, direction: Array) -> Array:
+        return self._expansion(losses, weights)[1](direction)
+
+    def _expansion(self, losses: Array, weights: Array) -> tuple[Array, Curvature]:
+        _, slopes, sizes = self._derivatives(losses, weights)
+        return slopes, Curvature(sizes)
+
+    def _check(self, losses: Array, weights: Array) -> None:
+        pass
 
 
 @dataclass(frozen=True)
-class Mean(Risk):
+class Mean(_BuiltIn):
     """The weighted mean."""
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
-        """See `Risk`."""
-        return Derivatives(float(weights @ losses), weights, np.zeros(len(weights)))
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
+        return float(weights @ losses), weights, np.zeros(len(weights))
 
 
 @dataclass(frozen=True)
-class Entropic(Risk):
+class Entropic(_BuiltIn):
     """``log(E[exp(aversion * loss)]) / aversion``: from the mean at 0 towards the worst case."""
 
     aversion: float
@@ -56,10 +137,9 @@ class Entropic(Risk):
     def __post_init__(self) -> None:
         checks.number("The aversion", self.aversion, zero=True)
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
-        """See `Risk`."""
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
         if self.aversion == 0:
-            return Mean().derivatives(losses, weights)
+            return Mean()._derivatives(losses, weights)
         exponents = self.aversion * (losses - losses.max())
         slopes = weights * np.exp(exponents)
         if exponents.min() > -1:  # keeps the digits that a small aversion would lose
@@ -68,11 +148,11 @@ class Entropic(Risk):
             logarithm = special.logsumexp(exponents, b=weights)
         slopes /= slopes.sum()
         value = float(losses.max() + logarithm / self.aversion)
-        return Derivatives(value, slopes, self.aversion * slopes)
+        return value, slopes, self.aversion * slopes
 
 
 @dataclass(frozen=True)
-class MeanVariance(Risk):
+class MeanVariance(_BuiltIn):
     """``E[loss] + weight * Var[loss]``. It is not convex in the control: a minimum is local."""
 
     weight: float
@@ -80,17 +160,16 @@ class MeanVariance(Risk):
     def __post_init__(self) -> None:
         checks.number("The weight of the variance", self.weight, zero=True)
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
-        """See `Risk`."""
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
         mean = weights @ losses
         excess = losses - mean
         value = float(mean + self.weight * weights @ excess**2)
         slopes = weights * (1 + 2 * self.weight * excess)
-        return Derivatives(value, slopes, 2 * self.weight * weights)
+        return value, slopes, 2 * self.weight * weights
 
 
 @dataclass(frozen=True)
-class CVaR(Risk):
+class CVaR(_BuiltIn):
     """The mean of the worst ``1 - level`` of the losses: the worst 5% for ``CVaR(0.95)``.
 
     It is the largest ``p @ losses`` with ``0 <= p <= weights / (1 - level)`` and ``sum(p) = 1``.
@@ -105,17 +184,20 @@ class CVaR(Risk):
                 "use 0.95."
             )
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
         """The value and a subgradient; CVaR is piecewise linear."""
         order = np.argsort(-losses, kind="stable")
         filled = np.minimum(np.cumsum(weights[order]) / (1 - self.level), 1)
         slopes = np.empty(len(losses))
         slopes[order] = np.diff(filled, prepend=0)
-        return Derivatives(float(slopes @ losses), slopes, np.zeros(len(losses)))
+        return float(slopes @ losses), slopes, np.zeros(len(losses))
+
+    def _smoothed(self, centre: Array, stiffness: float) -> Risk:
+        return ProximalCVaR(self.level, centre, stiffness / (1 - self.level))
 
 
 @dataclass(frozen=True, eq=False)
-class ProximalCVaR(Risk):
+class ProximalCVaR(_BuiltIn):
     """The augmented Lagrangian of CVaR, which is smooth.
 
     It is the largest ``p @ losses - sum((p - centre)^2 / weights) / (2 stiffness)`` over CVaR's
@@ -126,8 +208,7 @@ class ProximalCVaR(Risk):
     centre: Array
     stiffness: float
 
-    def derivatives(self, losses: Array, weights: Array) -> Derivatives:
-        """See `Risk`."""
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
         cap = 1 / (1 - self.level)
         pivot = losses[np.argmax(np.minimum(self.centre, cap * weights - self.centre))]
         wish = self.centre / weights + self.stiffness * (losses - pivot)
@@ -147,7 +228,7 @@ class ProximalCVaR(Risk):
         slopes = np.clip(slopes, 0, cap * weights)
         penalty = ((slopes - self.centre) ** 2 / weights).sum() / (2 * self.stiffness)
         value = float(pivot + slopes @ (losses - pivot) - penalty)
-        return Derivatives(value, slopes, self.stiffness * weights * between)
+        return value, slopes, self.stiffness * weights * between
 
 
 def is_mean(risk: Risk) -> bool:

@@ -9,10 +9,12 @@ from ..backends.inverse import Inverse, SingularMatrixError
 from ..discretization.system import System
 from ..linalg.lanczos import noise
 from ..linalg.sparse import Matrix
+from ..optimisers.faces import Penalty
+from ..optimisers.seam import Controls
 from ..runtime.parallel import Array, dot, largest
 
 
-class Shared:
+class FixedMatrices:
     """Solves with R and O, and how B relates to them. Every property is collective."""
 
     def __init__(self, system: System, request: Request) -> None:
@@ -21,47 +23,25 @@ class Shared:
 
     def inverse(self, matrix: Matrix, on_states: bool = True, **traits: bool) -> Inverse:
         """The inverse of a matrix on the state's unknowns, or on the control's."""
-        request = self.request if on_states else self.control_request
+        scalar = not self.system.problem.control.ufl_shape
+        request = self.request if on_states else self.request.for_other_unknowns(elliptic=scalar)
         return Inverse.of(matrix, request, self.system.ranks.world, **traits)
 
     @cached_property
-    def control_request(self) -> Request:
-        """The request for matrices on the control's unknowns."""
-        return self.request.for_other_unknowns(elliptic=not self.system.problem.control.ufl_shape)
-
-    @cached_property
-    def _norm(self) -> tuple[Matrix, Inverse]:
-        cost = self.system.cost
+    def controls(self) -> Controls:
+        """The space of the control, with the cost's norm."""
+        system, cost = self.system, self.system.cost
+        norm, weights = cost.hessian, np.zeros(system.controls.size)
         try:
-            return cost.hessian, self.inverse(
-                cost.hessian, False, well_conditioned=cost.well_conditioned
-            )
+            inverse = self.inverse(norm, False, well_conditioned=cost.well_conditioned)
         except SingularMatrixError:
             # A seminorm, such as |grad u|^2 without conditions: add a term of a mass's size.
-            shift = cost.hessian.diagonal() / self.system.controls.total
-            matrix = cost.hessian + Matrix.from_diagonal(shift, self._comm)
-            return matrix, self.inverse(matrix, False)
-
-    @property
-    def norm_matrix(self) -> Matrix:
-        """R, made definite if it is not."""
-        return self._norm[0]
-
-    @property
-    def norm_inverse(self) -> Inverse:
-        """The inverse of `norm_matrix`."""
-        return self._norm[1]
-
-    def norm(self, control: Array) -> float:
-        """The size of a control in the cost's norm."""
-        return float(np.sqrt(max(dot(self._comm, control, self.norm_matrix(control)), 0)))
-
-    def size(self, control: Array) -> float:
-        """What an error is relative to: the cost's own seminorm, unless that all but vanishes."""
-        norm, cost = self.norm(control), self.system.cost.hessian
-        if self.norm_matrix is cost:
-            return norm
-        return float(np.sqrt(max(dot(self._comm, control, cost(control)), 1e-6 * norm**2)))
+            norm += Matrix.from_diagonal(norm.diagonal() / system.controls.total, self._comm)
+            inverse = self.inverse(norm, False)
+        if system.problem.sparsity:
+            weights = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
+        penalty = Penalty(system.lower, system.upper, weights, self._comm)
+        return Controls(system.ranks, cost.hessian, norm, inverse, penalty, system.constrained)
 
     @cached_property
     def loss_inverse(self) -> Inverse | None:
@@ -81,7 +61,7 @@ class Shared:
         if coupling is None:
             return None
         probe = noise(self._comm, self.system.states.size)
-        reached = coupling(self.norm_inverse(coupling.T(probe)))
+        reached = coupling(self.controls.norm_inverse(coupling.T(probe)))
         return self.multiple(reached, self.system.loss.hessian(probe))
 
     def multiple(self, vector: Array, of: Array) -> float | None:

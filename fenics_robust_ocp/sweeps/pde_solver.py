@@ -3,8 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable
-from functools import cache
-from typing import TypeVar
+from functools import cache, partial
 
 from mpi4py import MPI
 
@@ -14,20 +13,22 @@ from .. import kernels
 from ..backends.choice import Fill, Request, candidates, multigrid
 from ..backends.protocol import Backend
 from ..backends.soundness import UnsoundFactorsError
+from ..discretization.rigid_motions import rigid_motions
 from ..discretization.system import System
 from ..errors import ConvergenceError, ProblemError
 from ..runtime.options import Options
-from ..runtime.parallel import Array, anywhere, together, total
+from ..runtime.parallel import anywhere, together
 from ..runtime.progress import Progress, report
 from ..runtime.resources import show_bytes
 from ..spaces.dofs import is_nodal
-from .samples import Samples, Tally
+from .groups import Tally
+from .samples import Samples
 
-T = TypeVar("T")
 
-
-class Setup:
+class PdeSolver:
     """The samples of a problem, on the best back end that can solve them. Collective.
+
+    Without ``keep`` it takes only the memory that a single sweep needs.
 
     Attributes:
         request: What the user and the problem say about solvers.
@@ -45,6 +46,7 @@ class Setup:
         threads: int,
         cycles: int,
         progress: Progress,
+        keep: bool,
     ) -> None:
         self.system, self.threads, self.progress, self.tally = system, threads, progress, Tally()
         space, ranks = system.states.space, system.ranks
@@ -56,20 +58,20 @@ class Setup:
             space.mesh.topology.dim,
             options,
             is_nodal(space),
-            *_rigid_motions(system),
+            partial(rigid_motions, system.states),
             ranks.world.allreduce(lanes, MPI.MAX),
         )
         self.memory = max(0, memory - ranks.world.allreduce(_shared_bytes(system), MPI.MAX))
-        self._share = -(-system.count // ranks.samples.size)
+        share = -(-system.count // ranks.samples.size)
         self._candidates = candidates(
-            system.operator, system.typical, system.symmetric, self._share, self.request
+            system.operator, system.typical, system.symmetric, share, self.request
         )
         self.inexact: Samples | None = None
         self._asked_for: Backend | None = None
         if cycles:
             self._use_multigrid(cycles)
         self._backend, reason = next(self._candidates)
-        self._start(self.memory, reason)
+        self._start(self.memory if keep else min(self.memory, 2**26), reason)
         self._advise_on_split()
 
     def _use_multigrid(self, cycles: int) -> None:
@@ -83,13 +85,6 @@ class Setup:
             accurate = self._asked_for, "multigrid_cycles"
             self._candidates = itertools.chain([accurate], self._candidates)
 
-    def keep_nothing(self) -> None:
-        """Keep no factors, for a single sweep."""
-        self._given = min(self.memory, 2**26)
-        self.samples = Samples(
-            self.system, self._backend, self._given, self.threads, self.tally, self.progress
-        )
-
     def _start(self, memory: int, reason: str) -> None:
         self._given = memory
         self.samples = Samples(
@@ -102,19 +97,26 @@ class Setup:
             sizes = (self.samples.kept, len(self.samples.indices))
             report(world, message, show_bytes(self.request.memory), *sizes)
 
-    def leave_room(self, size: int) -> None:
-        """Keep only as many factors as leave ``size`` bytes for other use."""
-        free = self.memory - self._given + self.samples.spare_memory
+    def leave_room(self, size: int, method: str) -> None:
+        """Keep only as many factors as leave ``size`` bytes for a method."""
+        if size > self.memory:
+            raise ProblemError(
+                f'method="{method}" needs {show_bytes(size + self.request.memory - self.memory)} '
+                f"of memory per rank, and max_memory allows {show_bytes(self.request.memory)}. "
+                'Raise max_memory, use more ranks, or use method="reduced", whose memory does not '
+                "grow with the samples."
+            )
+        free = self.memory - self._given + self.samples.schedule.spare_memory
         short = self.samples.kept < len(self.samples.indices) and self._given < self.memory - size
         if anywhere(self.system.ranks.world, free < size or short):
             self.samples.release()
             self._start(max(0, self.memory - size), "the memory for factors has changed")
 
-    def run(self, task: Callable[[Samples], T]) -> T:
+    def run[T](self, task: Callable[[], T]) -> T:
         """Run a task on the samples, and again on another back end if one proves unsound."""
         while True:
             try:
-                return task(self.samples)
+                return task()
             except UnsoundFactorsError as error:
                 sample = error.sample
             self.samples.release()
@@ -176,22 +178,3 @@ def _shared_bytes(system: System) -> int:
     """Roughly what the maps, the shared matrices and a preconditioner hold."""
     entries = system.operator.entries.nnz + system.coupling.entries.nnz
     return 36 * entries + 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
-
-
-def _rigid_motions(system: System) -> tuple[Array | None, int]:
-    """For a displacement-like state, its orthonormal rigid motions and its block size."""
-    states, space, comm = system.states, system.states.space, system.ranks.space
-    block = space.dofmap.index_map_bs
-    if block == 1 or block != space.mesh.geometry.dim or not is_nodal(space):
-        return None, 1
-    node, axis = np.divmod(states.dofs, block)
-    x = space.tabulate_dof_coordinates()[node]
-    x -= total(comm, x.sum(axis=0)) / states.total
-    modes = [1.0 * (axis == a) for a in range(block)]
-    modes += [(axis == a) * x[:, b] - (axis == b) * x[:, a] for a in range(block) for b in range(a)]
-    rows = np.array(modes)
-    rows /= np.sqrt(total(comm, (rows**2).sum(axis=1)))[:, None] + 1e-300
-    values, vectors = np.linalg.eigh(total(comm, rows @ rows.T))
-    distinct = values > 1e-10
-    whole_nodes = not anywhere(comm, np.bincount(node) % block)
-    return (vectors[:, distinct] / np.sqrt(values[distinct])).T @ rows, block if whole_nodes else 1

@@ -1,31 +1,33 @@
 """The states that a control gives, and the adjoint solves that follow them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.parallel import Array, dot, total
-from .samples import Group, Samples
-
-Rows = Callable[[Group], Array]
-
-
-def row_products(left: Array, right: Array) -> Array:
-    """This rank's part of the product of each pair of rows."""
-    return np.vecdot(left, right)
+from ..runtime.parallel import Array
+from .groups import Group, Remembered, Rows
+from .samples import Samples
 
 
-def stashing(solve: Rows) -> tuple[Rows, Rows]:
-    """Two views of a solve, for two sweeps: one remembers its result, where there is room."""
+def forcing(samples: Samples, control: Array) -> Rows:
+    """The rows ``B_i u``, or the one vector if B is fixed."""
+    system = samples.system
+    if system.fixed_coupling is None:
+        return lambda group: system.coupling.multiply(group.coupling, control)
+    shared = system.fixed_coupling(control)
+    return lambda group: shared
 
-    def first(group: Group) -> Array:
-        rows = solve(group)
-        if group.stash is not None:
-            group.stash[:] = rows
-        return rows
 
-    return first, lambda group: solve(group) if group.stash is None else group.stash
+def states_of(samples: Samples, control: Array) -> Rows:
+    """The rows ``A_i^-1 (B_i u + f_i)``."""
+    force = forcing(samples, control)
+    return lambda group: group.solve(force(group) + group.source)
+
+
+def changes_of(samples: Samples, direction: Array) -> Rows:
+    """The rows ``A_i^-1 B_i d``."""
+    force = forcing(samples, direction)
+    return lambda group: group.solve(force(group))
 
 
 def mean_of(samples: Samples, rows: Rows) -> Array:
@@ -37,79 +39,75 @@ def mean_of(samples: Samples, rows: Rows) -> Array:
     return samples.sweep(visit, samples.system.states.size)[0]
 
 
+def mean_solve(samples: Samples, rhs: Array) -> Array:
+    """``E[A_i^-1] rhs``."""
+    return mean_of(samples, lambda group: group.solve(rhs))
+
+
 def centred(samples: Samples, states: Rows, gamma: float) -> Rows:
-    """The rows ``y_i - gamma / (1 + gamma) E[y]``, to be read in the very next sweep."""
+    """The rows ``y_i - gamma / (1 + gamma) E[y]``."""
     if gamma == 0:
         return states
-    first, again = stashing(states)
-    shift = gamma / (1 + gamma) * mean_of(samples, first)
-    return lambda group: again(group) - shift
+    states = Remembered(states)
+    shift = gamma / (1 + gamma) * mean_of(samples, states)
+    return lambda group: states(group) - shift
 
 
-def states_of(samples: Samples, control: Array) -> Rows:
-    """The rows ``A_i^-1 (B_i u + f_i)``."""
-    forcing = samples.forcing(control)
-    return lambda group: group.solve(forcing(group) + group.source)
+def pull_back(
+    samples: Samples, adjoints: Callable[[Group], tuple[Array, Array]], most: int | None = None
+) -> Array:
+    """``sum_i c_i B_i' p_i``, where ``adjoints(group)`` gives the c_i and the rows p_i."""
+    system, fixed = samples.system, samples.system.fixed_coupling
+
+    def visit(group: Group, summed: Array) -> None:
+        factors, rows = adjoints(group)
+        rows = rows if fixed else system.coupling.multiply(group.coupling, rows, True)
+        summed += factors @ rows
+
+    (summed,) = samples.sweep(visit, (system.states if fixed else system.controls).size, most=most)
+    return fixed.T(summed) if fixed else summed
 
 
-@dataclass
-class Statistics:
-    """What one sweep tells about the states of a control.
+def adjoint_sum(
+    samples: Samples,
+    states: Rows,
+    gamma: float,
+    slopes: Array | None = None,
+    *,
+    mean: Array | None = None,
+    offset: Array | None = None,
+    extra: Rows | None = None,
+) -> Array:
+    """``sum_i B_i' A_i^-T (p_i (O y_i + offset) + gamma w_i O (y_i - mean) + extra_i)``.
 
-    Attributes:
-        losses: One for each sample of the ensemble.
-        mean: The mean state.
-        variance: That of the state's point values.
-        spread: ``E |y - E y|_O^2``.
-        energy: ``E |y|_O^2``.
-        states: The states again, from the stash until another sweep overwrites it.
+    The p are ``slopes``, or else the weights w. With gamma, a missing mean takes one more sweep.
     """
+    loss = samples.system.loss.hessian
+    pull = loss(gamma * (mean_of(samples, states) if mean is None else mean)) if gamma else None
 
-    losses: Array
-    mean: Array
-    variance: Array
-    spread: float
-    energy: float
-    states: Rows
+    def adjoints(group: Group) -> tuple[Array, Array]:
+        rhs = loss(states(group))
+        if slopes is None and extra is None:
+            if offset is not None or pull is not None:
+                shift = (0 if offset is None else offset) - (0 if pull is None else pull)
+                rhs += shift / (1 + gamma)
+            return (1 + gamma) * group.weights, group.solve(rhs, True)
+        own = group.weights if slopes is None else slopes[group.indices]
+        rhs *= (own + gamma * group.weights)[:, None]
+        if offset is not None:
+            rhs += np.outer(own, offset)
+        if pull is not None:
+            rhs -= np.outer(group.weights, pull)
+        if extra is not None:
+            rhs += extra(group)
+        return np.ones(len(rhs)), group.solve(rhs, True)
 
-    def drowns(self, energy: float) -> bool:
-        """Whether a change of this energy is lost in the rounding of the states."""
-        return energy <= 1e-22 * self.energy
-
-
-def statistics(samples: Samples, control: Array, near: Array | None = None) -> Statistics:
-    """Sweep once, summing deviations from a state ``near`` the others so that nothing cancels."""
-    system, ranks = samples.system, samples.ranks
-    loss, size = system.loss, system.states.size
-    first, again = stashing(states_of(samples, control))
-    near = _one_state(samples, control) if near is None else near
-    slope, losses = loss.gradient(near), np.zeros(system.count)
-
-    def visit(group: Group, mean: Array, square: Array, energy: Array) -> None:
-        deviation = first(group)
-        deviation -= near
-        energies = row_products(deviation, loss.hessian(deviation))
-        losses[group.indices] = deviation @ slope + energies / 2
-        mean += group.weights @ deviation
-        values = system.point_values(deviation)
-        square += group.weights @ np.square(values, out=values)
-        energy += group.weights @ energies
-
-    mean, square, energy = samples.sweep(visit, size, system.point_values.unknowns.size, 1)
-    spread = max(0.0, total(ranks.space, energy[0] - mean @ loss.hessian(mean)))
-    losses = total(ranks.world, losses) + loss(near)
-    variance, mean = np.maximum(square - system.point_values(mean) ** 2, 0), near + mean
-    whole = spread + dot(ranks.space, mean, loss.hessian(mean))
-    return Statistics(losses, mean, variance, spread, whole, again)
+    return pull_back(samples, adjoints)
 
 
-def _one_state(samples: Samples, control: Array) -> Array:
-    """The mean state of the first group on each rank."""
-    states = states_of(samples, control)
-
-    def visit(group: Group, mean: Array, weight: Array) -> None:
-        mean += group.weights @ states(group)
-        weight += group.weights.sum()
-
-    mean, weight = samples.sweep(visit, samples.system.states.size, 1, most=1)
-    return mean / weight
+def misfit_product(
+    samples: Samples, direction: Array, gamma: float, slopes: Array | None = None
+) -> Array:
+    """With ``S_i = A_i^-1 B_i``: ``(sum_i p_i S_i' O S_i + gamma Cov[S]_O) d``, in two solves."""
+    changes = changes_of(samples, direction)
+    return adjoint_sum(samples, Remembered(changes, 1) if gamma else changes, gamma, slopes)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dolfinx import fem
 
 from ..runtime.parallel import Array
+from .groups import Group
 from .response import states_of
-from .samples import Group, Samples
+from .samples import Samples
 
 
 def solve_sample(

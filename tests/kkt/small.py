@@ -17,7 +17,7 @@ from scipy import linalg
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp.kkt import methods
 from fenics_robust_ocp.kkt.minres import create_solver
-from fenics_robust_ocp.optimisers.task import Outcome
+from fenics_robust_ocp.optimisers.task import Minimum
 
 L2_METHODS = ("tilde", "lr", "lrm", "lrc")
 H1_METHODS = ("op", "opm", "opc")
@@ -270,7 +270,7 @@ def inspect(problem, method, look, **options):
         ksp = create_solver(matrix, layouts, inverses)
         ksp.setUp()
         found.append(look(matrix, ksp.getPC()))
-        return Outcome(np.zeros(layouts[1].size), [0.0])
+        return Minimum(np.zeros(layouts[1].size), [0.0])
 
     with mock.patch.object(methods, "minres", in_place_of_minres):
         rocp.solve(problem, method, **options)

@@ -11,7 +11,9 @@ from scipy import linalg
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp.kkt import gperp
 from fenics_robust_ocp.kkt.chebyshev import chebyshev, enough_steps, upper_bound
+from fenics_robust_ocp.linalg.shells import Layout, block_of, join
 from fenics_robust_ocp.runtime.parallel import Ranks
+from fenics_robust_ocp.sweeps.groups import Group
 from kkt.small import METHODS, Small, dense_of, inspect, norm_of
 
 
@@ -103,19 +105,32 @@ def test_s_op_is_the_kkt_matrix_restricted(variant):
     small = Small("h1", offset=20.0, **variant)
     problem = small.problem()
     solver, full = rocp.Solver(problem), rocp.KKTSystem(problem)
-    blocks = gperp.Restriction(solver._setup.samples, solver._shared, small.beta, small.gamma)
-    restricted, extension = blocks.matrix(), blocks.extension()
-    assert_transposes(extension, extension.mult, extension.multTranspose)
-    (x, expected), (extended, product) = restricted.createVecs(), full.matrix.createVecs()
-    found = x.duplicate()
+    samples, fixed = solver._engine.pdes.samples, solver._engine.fixed
+    blocks = gperp.Restriction(samples, fixed, small.beta, small.gamma)
+    restricted, rhs, single = blocks.matrix(), blocks.rhs(), blocks.layouts[0]
+    many = Layout(samples.ranks, single.size, len(samples.indices))
+
+    def spread(x):
+        forcing, rows = blocks.riesz(x), np.empty((many.samples, many.size))
+
+        def visit(group):
+            rows[group.rows] = group.solve(forcing)
+
+        samples.sweep(visit)
+        return rows
+
+    def extended(x):
+        """E x: the states and the adjoints that two right-hand sides give, around the control."""
+        state, control, adjoint = (block_of(blocks.layouts, x, block) for block in range(3))
+        return join([many, single, many], [spread(state), blocks.sign * control, spread(adjoint)])
+
+    (x, found), product = restricted.createVecs(), full.rhs.duplicate()
     for seed in range(3):
+        y = filled(x.duplicate(), seed + 3)
         restricted.mult(filled(x, seed), found)
-        extension.mult(x, extended)
-        full.matrix.mult(extended, product)
-        extension.multTranspose(product, expected)
-        assert (found - expected).norm() < 1e-13 * expected.norm()
-    extension.multTranspose(full.rhs, expected)
-    assert (blocks.rhs() - expected).norm() < 1e-13 * expected.norm()
+        full.matrix.mult(extended(x), product)
+        assert abs(found.dot(y) - product.dot(extended(y))) < 1e-14 * found.norm() * y.norm()
+        assert abs(rhs.dot(y) - full.rhs.dot(extended(y))) < 1e-14 * rhs.norm() * y.norm()
 
 
 @pytest.mark.parametrize(
@@ -124,9 +139,8 @@ def test_s_op_is_the_kkt_matrix_restricted(variant):
 )
 def test_sweeps_per_application(method, in_matrix, in_preconditioner, monkeypatch):
     small, solved = Small(norm_of(method)), []
-    group = gperp.Group
-    solve = group.solve
-    monkeypatch.setattr(group, "solve", lambda g, *a: solved.extend(g.indices) or solve(g, *a))
+    solve = Group.solve
+    monkeypatch.setattr(Group, "solve", lambda g, *a: solved.extend(g.indices) or solve(g, *a))
 
     def look(matrix, pc):
         (x, y), sweeps = matrix.createVecs(), []

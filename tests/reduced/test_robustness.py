@@ -91,7 +91,7 @@ def test_any_memory_and_threads_give_the_same_answer(gamma):
     kept = []
     for memory, threads in ((1, 1), ("5M", 2), ("1G", 3)):
         solver = rocp.Solver(problem, max_memory=memory, threads=threads)
-        solution, samples = solver.solve(rtol=1e-9), solver._setup.samples
+        solution, samples = solver.solve(rtol=1e-9), solver._engine.pdes.samples
         kept.append(samples.kept / len(samples.indices))
         np.testing.assert_allclose(solution.losses, expected.losses, rtol=1e-7)
         np.testing.assert_allclose(
@@ -101,16 +101,16 @@ def test_any_memory_and_threads_give_the_same_answer(gamma):
 
 
 def test_memory_stays_under_the_cap():
-    samples = rocp.Solver(lognormal(samples=200_000), max_memory="60M")._setup.samples
+    samples = rocp.Solver(lognormal(samples=200_000), max_memory="60M")._engine.pdes.samples
     assert 0 < samples.kept < 200_000
-    assert samples._memory.nbytes < 60 * 2**20
+    assert samples._groups._memory.nbytes < 60 * 2**20
 
 
 def test_solver_keeps_its_set_up_and_starts_warm(monkeypatch):
     solver = rocp.Solver(lognormal(samples=300, beta=1e-5))
     first = solver.solve()
     monkeypatch.setattr(preconditioner, "calibrate", None)
-    monkeypatch.setattr(solver._system, "load", None)
+    monkeypatch.setattr(solver._engine.system, "load", None)
     assert solver.solve(initial=first).iterations <= 1
     cold = solver.solve(beta=0.98e-5, gamma=0.11)
     warm = solver.solve(beta=0.98e-5, gamma=0.11, initial=first.control)
@@ -131,8 +131,8 @@ def test_a_solver_does_not_see_later_changes():
 @pytest.mark.parametrize("kind", ["sparse", "low rank"])
 def test_both_kinds_of_resolvent_invert_the_surrogate_on_a_face(kind):
     solver = rocp.Solver(small.problem(MPI.COMM_WORLD, control_norm="h1"))
-    shared = solver._shared
-    surrogate = preconditioner.Surrogate(solver._setup.samples, shared, 0.1)
+    shared = solver._engine.fixed
+    surrogate = preconditioner.Surrogate(solver._engine.pdes.samples, shared, 0.1)
     if kind == "sparse":
         built = resolvents.SparseResolvents(surrogate)
     else:
@@ -140,7 +140,7 @@ def test_both_kinds_of_resolvent_invert_the_surrogate_on_a_face(kind):
     free = np.arange(shared.system.controls.size) % 3 > 0
     residual, shifts = np.cos(np.arange(len(free))), np.array([1e-7, 1e-3, 1.0])
     for shift, row in zip(shifts, built.factorise(shifts, free)(residual)):
-        back = surrogate.misfit(row) / shift + shared.norm_matrix(row)
+        back = surrogate.misfit(row) / shift + shared.controls.norm_matrix(row)
         assert not row[~free].any()
         np.testing.assert_allclose(back[free], residual[free], atol=1e-7)
 

@@ -190,7 +190,7 @@ def test_a_test_function_without_a_side():
 
 def test_complex_build(monkeypatch):
     build = types.SimpleNamespace(ScalarType=np.complex128)
-    monkeypatch.setattr("fenics_robust_ocp.statement.problem.PETSc", build)
+    monkeypatch.setattr("fenics_robust_ocp.statement.requirements.PETSc", build)
     with pytest.raises(rocp.ProblemError, match="complex"):
         problem_of(cases.diffusion(WORLD))
 

@@ -26,8 +26,8 @@ def test_cvar_is_the_rockafellar_uryasev_minimum(sample, level):
 @given(samples, levels, st.floats(-2, 6))
 def test_proximal_cvar_maximises_over_the_admissible_weights(sample, level, exponent):
     losses, weights = sample
-    centre = CVaR(level).derivatives(losses[::-1], weights).slopes
-    slopes = ProximalCVaR(level, centre, 10**exponent).derivatives(losses, weights).slopes
+    centre = CVaR(level).gradient(losses[::-1], weights)
+    slopes = ProximalCVaR(level, centre, 10**exponent).gradient(losses, weights)
     assert slopes.sum() == pytest.approx(1, abs=1e-9)
     assert np.all((slopes >= 0) & (slopes <= weights / (1 - level) * (1 + 1e-14)))
     ascent = losses - (slopes - centre) / weights / 10**exponent
@@ -40,12 +40,11 @@ def test_proximal_cvar_maximises_over_the_admissible_weights(sample, level, expo
 def test_derivatives_are_those_of_the_value(sample, risk):
     losses, weights = sample
     step = 1e-5 * np.cos(np.arange(len(losses)))
-    here, ahead, behind = (risk.derivatives(losses + t * step, weights) for t in (0, 1, -1))
-    assert (ahead.value - behind.value) / 2 == pytest.approx(here.slopes @ step, abs=1e-12)
-    c = here.curvatures
-    np.testing.assert_allclose(
-        (ahead.slopes - behind.slopes) / 2, c * (step - c @ step / c.sum()), atol=1e-12
-    )
+    ahead, behind = losses + step, losses - step
+    rise = risk.value(ahead, weights) - risk.value(behind, weights)
+    assert rise / 2 == pytest.approx(risk.gradient(losses, weights) @ step, abs=1e-12)
+    turn = risk.gradient(ahead, weights) - risk.gradient(behind, weights)
+    np.testing.assert_allclose(turn / 2, risk.hessian_action(losses, weights, step), atol=1e-12)
 
 
 def test_entropic_risk_does_not_overflow():

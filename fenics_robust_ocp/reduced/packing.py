@@ -1,19 +1,19 @@
-"""The samples that a risk measure's Hessian needs, packed into batches of their own."""
+"""The samples that count under a risk measure, packed into batches of their own."""
 
 import numpy as np
 
 from ..preconditioner.deflation import representatives
-from ..statement.risk import Derivatives
+from ..runtime.parallel import Array
 from ..sweeps.samples import Samples
 
 _OTHERS = 128
 _LARGEST_SAMPLED_GAMMA = 1.0
 
 
-class Support:
+class Packing:
     """Keeps the factors of the samples that count, while those stay the same.
 
-    With gamma = 0 the Hessian on them is exact. A moderate gamma adds a small term over all the
+    With gamma = 0, sums over them are exact. A moderate gamma adds a small term over all the
     samples, for which a few of the others stand in; that slows Newton's method only slightly.
     """
 
@@ -22,11 +22,11 @@ class Support:
         self._few: Samples | None = None
         self._counting = np.zeros(0, bool)
 
-    def covering(self, derivatives: Derivatives) -> Samples:
-        """Samples that include each one with a slope or a curvature."""
-        counting = (derivatives.slopes != 0) | (derivatives.curvatures != 0)
+    def covering(self, counting: Array, exact: bool) -> Samples:
+        """Samples that include the marked ones."""
         size = np.count_nonzero(counting) + _OTHERS * (self._gamma > 0)
-        if 2 * size > self._all.count or self._gamma > _LARGEST_SAMPLED_GAMMA:
+        sampled = 0.0 if exact else _LARGEST_SAMPLED_GAMMA
+        if not 0 < 2 * size <= self._all.count or self._gamma > sampled:
             return self._all
         if self._few is None or not np.array_equal(counting, self._counting):
             self.release()

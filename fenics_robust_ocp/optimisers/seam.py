@@ -1,0 +1,145 @@
+"""All that the optimisers know of a problem. Each kind of PDE is a class behind these protocols.
+
+The objective is ``risk(losses) + remainder``, as a function of the control alone. Derivatives are
+those of ``slopes @ losses + remainder`` without its L1 term, where the slopes are the risk's
+gradient, or by default the samples' weights. Everything here is collective.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..linalg.lanczos import Operator
+from ..linalg.sparse import Matrix
+from ..runtime.parallel import Array, Ranks, dot
+from ..statement.risk import Curvature
+from .faces import Penalty
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The space of the control's unknowns.
+
+    Attributes:
+        ranks: The grid of ranks; each copy of the mesh holds a whole control.
+        cost: The cost's Hessian R.
+        norm_matrix: R, made definite if it is not.
+        norm_inverse: The inverse of that.
+        penalty: The bounds and the L1 term.
+        constrained: Whether there are any.
+    """
+
+    ranks: Ranks
+    cost: Matrix
+    norm_matrix: Matrix
+    norm_inverse: Operator
+    penalty: Penalty
+    constrained: bool
+
+    def norm(self, control: Array) -> float:
+        """The size of a control in the cost's norm."""
+        return float(np.sqrt(max(dot(self.ranks.space, control, self.norm_matrix(control)), 0)))
+
+    def relative_error(self, step: Array, control: Array, floor: float = 1.0) -> float:
+        """Estimate ``|H^-1 r| / |u|`` from the preconditioned residual ``step = P r``.
+
+        ``H^-1 = (P H)^-1 P``, so what P leaves out is at most one over ``floor``, the least
+        eigenvalue of P H. No residual lies wholly along that mode, so half of it is counted.
+        """
+        error, size = self.norm(step) / min(1.0, 2 * floor), self.norm(control)
+        if self.norm_matrix is not self.cost:  # its own seminorm, unless that all but vanishes
+            size = np.sqrt(max(dot(self.ranks.space, control, self.cost(control)), 1e-6 * size**2))
+        return self.ranks.world.bcast(float(error / max(size, error, 1e-300)))
+
+
+@dataclass(frozen=True)
+class Line:
+    """The first and second derivatives along ``u + t d``, at t = 0.
+
+    Attributes:
+        rates: The first derivative of each sample's loss.
+        bends: The second.
+        rate: The first derivative of the remainder, without its L1 term.
+        bend: The second.
+    """
+
+    rates: Array
+    bends: Array
+    rate: float
+    bend: float
+
+
+class Hessian(Protocol):
+    """The Hessian at a point, with cheap stand-ins. ``free`` marks the unknowns that may change."""
+
+    @property
+    def can_strengthen(self) -> bool:
+        """Whether `stronger` is worth its cost."""
+
+    def __call__(self, direction: Array) -> Array:
+        """The product, which costs PDE solves."""
+
+    def convex(self) -> "Hessian":
+        """A positive definite neighbour, for when this one is not."""
+
+    def inverse(self, free: Array | None = None) -> Operator:
+        """A symmetric positive definite preconditioner."""
+
+    def stronger(self, inverse: Operator, free: Array | None) -> Operator:
+        """A dearer preconditioner, for when `inverse` leaves many large eigenvalues."""
+
+    def model(self, direction: Array) -> Array:
+        """The product with a definite model of the Hessian, at no PDE solves."""
+
+    def model_inverse(self, free: Array) -> Operator:
+        """The exact inverse of `model` on the free unknowns."""
+
+
+class Point(Protocol):
+    """A problem at one control. Its answers do not depend on what else has been asked since."""
+
+    control: Array
+
+    @property
+    def losses(self) -> Array:
+        """The loss of each sample, on every rank."""
+
+    @property
+    def remainder(self) -> float:
+        """The objective's other terms: the variance, the cost and the L1 term."""
+
+    def gradient(self, slopes: Array | None = None) -> Array:
+        """The gradient. It may be cheaper after `losses` than before."""
+
+    def hessian(
+        self, slopes: Array | None = None, curvature: Curvature | None = None, exact: bool = True
+    ) -> Hessian:
+        """The Hessian, with the risk's own curvature. Unless exact, small terms may be rough."""
+
+    def along(self, direction: Array) -> Line:
+        """The derivatives along a direction."""
+
+    def drowns(self, energy: float) -> bool:
+        """Whether a change of the objective by so much is lost in the rounding of the states."""
+
+
+class ReducedProblem(Protocol):
+    """A problem whose states have been eliminated.
+
+    Attributes:
+        weights: Those of the samples.
+        beta: The weight of the cost.
+        quadratic: Whether every loss and the remainder are quadratics of the control.
+    """
+
+    weights: Array
+    beta: float
+    quadratic: bool
+
+    @property
+    def controls(self) -> Controls:
+        """The space of the control."""
+
+    def at(self, control: Array, near: Point | None = None) -> Point:
+        """The problem at a control. A point nearby may make it cheaper or more accurate."""

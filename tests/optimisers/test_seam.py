@@ -1,0 +1,121 @@
+"""The contract that every kind of problem keeps with the optimisers.
+
+A new kind adds itself to `KINDS`. The checks use only `seam`, and Taylor's theorem.
+"""
+
+import numpy as np
+import pytest
+
+import fenics_robust_ocp as rocp
+from fenics_robust_ocp.runtime.parallel import dot, largest
+from general_cases import Square, on_every_split, problem_of
+
+pytestmark = pytest.mark.mpi
+RISK = rocp.Entropic(3.0)
+
+
+def steady_affine(comm, samples, gamma, **options):
+    problem = problem_of(Square(comm).arguments(samples, risk=RISK))
+    return rocp.Solver(problem, **options)._engine.reduced(problem.beta, gamma)
+
+
+KINDS = {
+    "few samples": lambda comm: steady_affine(comm, 7, 0.0),
+    "many samples": lambda comm: steady_affine(comm, 320, 0.5),
+    "no memory": lambda comm: steady_affine(comm, 19, 0.5, max_memory=1),
+}
+
+
+class Probe:
+    """A problem, with repeatable vectors of its control."""
+
+    def __init__(self, problem):
+        self.problem, self.comm = problem, problem.controls.ranks.space
+        random = np.random.default_rng(self.comm.rank)
+        self.u, self.d, self.e = random.standard_normal((3, len(problem.controls.penalty.lower)))
+
+    def value(self, control):
+        point = self.problem.at(control)
+        return RISK.value(point.losses, self.problem.weights) + point.remainder
+
+    def expansion(self, point):
+        return RISK._expansion(point.losses, self.problem.weights)
+
+    def gradient(self, control):
+        point = self.problem.at(control)
+        return point.gradient(self.expansion(point)[0])
+
+    def assert_close(self, found, expected, tolerance):
+        assert largest(self.comm, found - expected) <= tolerance * largest(self.comm, expected)
+
+
+@pytest.fixture(params=KINDS)
+def probe(request, space):
+    return Probe(KINDS[request.param](rocp.split_ranks(space)))
+
+
+@on_every_split
+def test_the_derivatives_are_those_of_the_objective(probe):
+    u, d, step = probe.u, probe.d, 1e-3
+    point = probe.problem.at(u)
+    slopes, curvature = probe.expansion(point)
+    rise = (probe.value(u + step * d) - probe.value(u - step * d)) / (2 * step)
+    assert dot(probe.comm, point.gradient(slopes), d) == pytest.approx(rise, rel=1e-7)
+    turn = (probe.gradient(u + step * d) - probe.gradient(u - step * d)) / (2 * step)
+    probe.assert_close(point.hessian(slopes, curvature)(d), turn, 1e-7)
+    probe.assert_close(point.gradient(), point.gradient(probe.problem.weights), 1e-12)
+
+
+@on_every_split
+def test_the_line_holds_the_derivatives_along_it(probe):
+    step = 1e-2
+    behind, here, ahead = (probe.problem.at(probe.u + t * probe.d) for t in (-step, 0, step))
+    line = here.along(probe.d)
+    for name, rate, bend in (
+        ("losses", line.rates, line.bends),
+        ("remainder", line.rate, line.bend),
+    ):
+        low, middle, high = (getattr(point, name) for point in (behind, here, ahead))
+        np.testing.assert_allclose(rate, (high - low) / (2 * step), rtol=1e-6)
+        np.testing.assert_allclose(bend, (high - 2 * middle + low) / step**2, rtol=1e-5)
+
+
+@on_every_split
+def test_a_point_answers_alike_whatever_was_asked_in_between(probe):
+    def answers(point):
+        hessian = point.hessian(*probe.expansion(point))
+        return [
+            lambda: point.gradient(probe.expansion(point)[0]),
+            lambda: hessian(probe.d),
+            lambda: point.along(probe.e).rates,
+        ]
+
+    point = probe.problem.at(probe.u)
+    mine, others = answers(point), answers(probe.problem.at(probe.e, near=point))
+    first = [ask() for ask in mine]
+    for ask, expected in zip(mine, first):
+        for disturb in [*others, *mine]:
+            disturb()
+            np.testing.assert_array_equal(ask(), expected)
+
+
+@on_every_split
+def test_the_stand_ins_are_symmetric_and_definite(probe):
+    point, comm = probe.problem.at(probe.u), probe.comm
+    hessian = point.hessian(*probe.expansion(point), exact=False)
+    inverse = hessian.inverse()
+    for operator in (hessian.convex(), inverse, hessian.stronger(inverse, None)):
+        forth, back = dot(comm, probe.e, operator(probe.d)), dot(comm, probe.d, operator(probe.e))
+        assert forth == pytest.approx(back, rel=1e-8)
+        assert dot(comm, probe.d, operator(probe.d)) > 0
+
+
+@on_every_split
+def test_the_model_is_inverted_on_a_face(space):
+    problem = problem_of(Square(rocp.split_ranks(space)).arguments(risk=RISK, bounds=(-9, 9)))
+    probe = Probe(rocp.Solver(problem)._engine.reduced(problem.beta, problem.gamma))
+    point, free = probe.problem.at(probe.u), probe.e > -0.5
+    hessian = point.hessian(*probe.expansion(point))
+    step = hessian.model_inverse(free)(probe.d)
+    assert not step[~free].any()
+    probe.assert_close(free * hessian.model(step), free * probe.d, 1e-8)
