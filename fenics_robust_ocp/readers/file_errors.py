@@ -17,9 +17,10 @@ def reading(path: Path) -> Iterator[None]:
     except OSError as error:
         cause = error.strerror or error
         raise ProblemError(f"{path}: {cause}. Check the path and its permissions.") from None
-    except MemoryError:
+    except MemoryError:  # a limit that cannot be seen beforehand, such as ulimit -v
         raise ProblemError(
-            f"{path}: it does not fit in this machine's memory. Use a smaller file."
+            f"{path}: it does not fit in this machine's memory. Use a smaller file, or save "
+            "samples as .npy, which is mapped."
         ) from None
 
 

@@ -3,17 +3,14 @@
 import codecs
 import math
 import re
-from array import array
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import ProblemError
 from ..runtime.parallel import Array
-from .contents import require_room
 from .file_errors import quoted
-
-MOST_TEXT = 16 * 2**30
+from .limits import SAMPLES
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -27,18 +24,13 @@ _PLAIN = str.maketrans({"\ufeff": None, "\x1a": None, "\u200b": None, "\u2212": 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdD][+-]?[0-9]++)?")
 FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
 _COMMENT_LINE = re.compile(r"^[ \t]*+[#%].*", re.MULTILINE)
-_WORDS = re.compile(r"(?:\S++\s*+){1,50000}+")
+# A list of all the words would take ten times the memory of their numbers.
+_PIECE = re.compile(rb".{1,1000000}\S*", re.DOTALL)
 
 
 def read_text(path: Path) -> str:
     """The text of a file, if there is room for it."""
-    size = path.stat().st_size
-    if size > MOST_TEXT:
-        raise ProblemError(
-            f"it is larger than the {MOST_TEXT // 2**30} GB of text that are read. Save it as .npy."
-        )
-    require_room(4 * size)
-    return decode(path.read_bytes())
+    return decode(SAMPLES.read(path, copies=4))
 
 
 def decode(content: bytes) -> str:
@@ -68,6 +60,12 @@ def to_number(word: str) -> float | None:
     return number if math.isfinite(number) else None
 
 
+def numbers_in(text: bytes) -> Array:
+    """The numbers between white space. Raises ValueError on any other word."""
+    pieces = (np.array(piece[0].split(), dtype=float) for piece in _PIECE.finditer(text))
+    return np.concatenate([np.empty(0), *pieces])
+
+
 def list_of_numbers(text: str, first_line: int, decimal: str | None) -> Array:
     """All the numbers of a text whose line breaks mean nothing. They may be NaN."""
     if "#" in text or "%" in text:
@@ -76,22 +74,17 @@ def list_of_numbers(text: str, first_line: int, decimal: str | None) -> Array:
         decimal = "." if "." in text or re.search(r",(?!\d)|,\d++,", text) else ","
     # Swapping the marks turns a stray point among decimal commas into a fault.
     text = text.translate(str.maketrans(',.;"dD', ".,  ee" if decimal == "," else " .  ee"))
-    most = 1 + sum(map(text.count, " \t\n"))
-    require_room(8 * most)
-    values = array("d")
-    for run in _WORDS.finditer(text):
-        try:
-            if "_" in run[0] or not run[0].isascii():
-                raise ValueError
-            values.extend(map(float, run[0].split()))
-        except ValueError:
-            words = re.finditer(r"(?i)(?<!\S)(?![-+]?nan\b)\S+", run[0])
-            if word := next((word for word in words if to_number(word[0]) is None), None):
-                line = first_line + text.count("\n", 0, run.start() + word.start())
-                raise ProblemError(
-                    f"line {line}: {quoted(word[0])} is not a number with {decimal!r} as its "
-                    "decimal mark. Give plain numbers, and nothing after them."
-                ) from None
-            raise ProblemError("it holds unusual characters. Save it as ASCII.") from None
-        require_room(0, len(values))
-    return np.frombuffer(values)
+    SAMPLES.require(16 * sum(map(text.count, " \t\n")))
+    try:
+        values = numbers_in(text.replace("_", "?").encode())  # NumPy takes 1_0 for 10
+    except ValueError:
+        words = re.finditer(r"(?i)(?<!\S)(?![-+]?nan\b)\S+", text)
+        if word := next((word for word in words if to_number(word[0]) is None), None):
+            line = first_line + text.count("\n", 0, word.start())
+            raise ProblemError(
+                f"line {line}: {quoted(word[0])} is not a number with {decimal!r} as its decimal "
+                "mark. Give plain numbers, and nothing after them."
+            ) from None
+        raise ProblemError("it holds unusual characters. Save it as ASCII.") from None
+    SAMPLES.require(0, len(values))
+    return values

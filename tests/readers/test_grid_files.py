@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from fenics_robust_ocp import ProblemError, read_samples, read_weights
-from fenics_robust_ocp.readers import contents, text
+from fenics_robust_ocp.readers import limits
 
 WORLD = MPI.COMM_WORLD
 ESRI = "ncols 3\nnrows 2\nxllcorner 100\nyllcorner 50\ncellsize 10\n"
@@ -169,10 +169,10 @@ def test_a_mesh_in_a_plane_off_the_origin(tmp_path, across):
 
 @pytest.mark.mpi
 def test_too_much_for_one_rank_is_refused_on_all(read, monkeypatch):
-    with pytest.raises(ProblemError, match="limit of 2,000,000,000"):
+    with pytest.raises(ProblemError, match="limit is 2,000,000,000"):
         read("PERMX\n1000000000000*1.5 /", grid=(10**6, 10**6))
     if WORLD.rank == WORLD.size - 1:
-        monkeypatch.setattr(contents, "default_memory", lambda comm: 10**6)
+        monkeypatch.setattr(limits, "default_memory", lambda comm: 10**6)
     for content, grid in [
         ("PERMX\n1000000*1.5 /", (1000, 1000)),
         ("1.5\n" * 10_000, (100, 100)),
@@ -189,9 +189,9 @@ def test_other_limits(read, kappa, tmp_path, monkeypatch):
     with pytest.raises(ProblemError, match="limit of 100,000,000 weights"):
         read_weights(tmp_path / "big.npy")
     np.lib.format.open_memmap(tmp_path / "big.npy", "w+", np.int8, (10**6, 6))
-    monkeypatch.setattr(contents, "default_memory", lambda comm: 10**6)
+    monkeypatch.setattr(limits, "default_memory", lambda comm: 10**6)
     with pytest.raises(ProblemError, match="a few at a time"):
         read_samples(tmp_path / "big.npy", kappa, grid=(3, 2))[:]
-    monkeypatch.setattr(text, "MOST_TEXT", 10)
-    with pytest.raises(ProblemError, match="of text that are read"):
+    monkeypatch.setattr(limits.SAMPLES, "gigabytes", 0)
+    with pytest.raises(ProblemError, match="the limit is 0 GB"):
         read(ROWS)

@@ -191,9 +191,9 @@ def test_a_file_saved_by_an_editor(tmp_path, line_end, encoding):
 
 
 def test_a_file_that_would_fill_the_memory_is_not_read(tmp_path, monkeypatch):
-    (tmp_path / "m.msh").write_bytes(msh_bytes(shuffled_square()))
+    (tmp_path / "m.msh").write_bytes(msh_bytes(shuffled_square()) + b"\n" * 10**5)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2048))
-    with pytest.raises(ProblemError, match="2 kB are free"):
+    with pytest.raises(ProblemError, match="can spare 2 kB"):
         read_mesh(tmp_path / "m.msh")
 
 

@@ -171,6 +171,19 @@ def test_spaces_that_nodal_values_cannot_fill(mesh, element):
         read_samples("k.npy", fem.Function(fem.functionspace(mesh, element)))
 
 
+@pytest.mark.mpi
+def test_a_view_of_a_function_is_refused():
+    mesh = dmesh.create_unit_square(MPI.COMM_WORLD, 3, 2, dmesh.CellType.quadrilateral)
+    part = fem.Function(fem.functionspace(mesh, ("DG", 0, (2,))), name="w").sub(0)
+    write("k.npy", VALUES)
+    with pytest.raises(ProblemError, match=f"{part.name!r} is a view.*collapse"):
+        read_samples("k.npy", part)
+    samples = read_samples("k.npy", part.collapse())
+    places = np.empty(samples.shape[1], int)
+    places[part.collapse().function_space.dofmap.list[:, 0]] = mesh.topology.original_cell_index
+    np.testing.assert_array_equal(samples, VALUES[:, places])
+
+
 def test_a_part_of_a_mesh_has_no_order(mesh):
     part = dmesh.create_submesh(mesh, 2, np.array([1, 4], np.int32))[0]
     write("k.npy", np.ones((3, 2)))

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from fenics_robust_ocp import ProblemError, read_samples, read_weights
 
@@ -82,19 +84,34 @@ def test_row_labels_of_any_spelling(samples, weights, labels):
 
 
 @pytest.mark.parametrize(
-    ("text", "argument"),
+    "text",
     [
-        (pd.DataFrame(K).to_csv(index=False), "header"),
-        (pd.DataFrame(K, columns=list("abcdef")).rename_axis("sample").to_csv(), "index"),
-        (pd.DataFrame(K, [10, 20, 35]).to_csv(), "index"),
-        (pd.DataFrame(K, [2, 0, 1]).to_csv(), "index"),
-        (pd.DataFrame(K, columns=[f"k{i}" for i in SHUFFLED]).to_csv(), "header"),
+        pd.DataFrame(K).to_csv(index=False),
+        pd.DataFrame(K).to_csv(sep=" "),
+        pd.DataFrame(K).to_csv(header=False),
+        pd.DataFrame(K, columns=list("abcdef")).rename_axis("sample").to_csv(),
+        pd.DataFrame(K, [10, 20, 35]).to_csv(),
     ],
-    ids=["counting header", "counting column", "gaps", "shuffled samples", "shuffled names"],
+    ids=["counting header", "spaces", "counting column", "named index", "gaps"],
 )
-def test_numbers_are_left_out_with_a_warning(samples, caplog, text, argument):
+def test_plain_margins_of_numbers_are_left_out(samples, caplog, text):
     assert samples(text) == K.tolist()
-    assert f"`{argument}=True`" in caplog.text
+    assert not caplog.records
+
+
+def test_samples_and_names_out_of_order_must_be_settled(samples):
+    for text, argument, in_order in [
+        (pd.DataFrame(K, [2, 0, 1]).to_csv(), "index", K[[1, 2, 0]]),
+        (
+            pd.DataFrame(K, columns=[f"k{i}" for i in SHUFFLED]).to_csv(),
+            "header",
+            K[:, np.argsort(SHUFFLED)],
+        ),
+    ]:
+        with pytest.raises(ProblemError, match=f'{argument}="sort"'):
+            samples(text)
+        assert samples(text, **{argument: True}) == K.tolist()
+        assert samples(text, **{argument: "sort"}) == in_order.tolist()
 
 
 @pytest.mark.parametrize("first", [range(101, 107), [7, 30, 2, 11, 5, 8], range(1, 7)])
@@ -107,10 +124,11 @@ def test_a_first_row_of_whole_numbers_must_be_settled(samples, first, labels):
     assert samples(text, header=False) == [list(first), *K.tolist()]
 
 
-def test_coordinates_in_the_first_row_are_pointed_out(samples, caplog):
-    text = pd.DataFrame(K, columns=np.arange(6) + 0.5).to_csv(index=False)
-    assert len(samples(text)) == 4
-    assert "line 1 could be a header" in caplog.text
+@pytest.mark.parametrize("first", [np.arange(6) + 0.5, 0.1 * 2 ** np.arange(6), -np.arange(6.0)])
+def test_coordinates_in_the_first_row_must_be_settled(samples, first):
+    text = pd.DataFrame(K, columns=first).to_csv(index=False)
+    with pytest.raises(ProblemError, match="line 1 could be a header"):
+        samples(text)
     assert samples(text, header=True) == K.tolist()
 
 
@@ -169,6 +187,11 @@ def test_values_out_of_order_must_be_settled(samples, weights):
     [
         ("0.25\n0.25\n0.5", [0.25, 0.25, 0.5]),
         ("1\n0.5\n0.25", [1, 0.5, 0.25]),
+        ("1\n2\n3", [1, 2, 3]),
+        ("10\n20\n30", [10, 20, 30]),
+        ("1\n1\n1\n3", [1, 1, 1, 3]),
+        (",0\n0,2\n1,3", [2, 3]),
+        ("run,w\n# Checked,\nlow,2\nhigh,3", [2, 3]),
         ("P90,0.2\nP50,0.3\nP10,0.5", [0.2, 0.3, 0.5]),
         ("run,w\n,0.2\n,0.8", [0.2, 0.8]),
         ("Weights,\n,\nlow,0.2\nhigh,0.8", [0.2, 0.8]),
@@ -187,6 +210,12 @@ def test_plain_weights_read_in_silence(weights, caplog, text, expected):
         ("a,b,Total\n2,3,5", "column 3 of 3"),
         ("0\n0.25\n0.75", "header=True"),
         ("2020\n0.25\n0.75", "header=True"),
+        ("2020\n1\n2\n3", "header=True"),
+        ("7\n2.0\n9.5", "header=True"),
+        ("3\n1\n5\n9", "footer=1"),
+        (",w\n#a,\nb,0.5\nc,0.5", "line 2 looks like a row"),
+        ("run,w\nlow,unknown\nmid,0.5\nwet,2", "line 2 could be a title"),
+        ("w\nabout 0.25\n0.5\n2", "line 2 could be a title"),
         ("101,102\n0.25,0.75", "header=True"),
         ("7,0.25\n9,0.75", "index=True"),
         ("low,\nmid,0.5\nhigh,0.25", "line 1 could be a title, or a row with gaps"),
@@ -211,16 +240,58 @@ def test_a_first_row_with_gaps_is_refused(samples, gaps, header):
         samples(frame.to_csv(header=header))
 
 
-@pytest.mark.parametrize("text", ["run,w\nlow,unknown\nmid,0.5\nwet,2", "w\nabout 0.25\n0.5\n2"])
-def test_words_between_the_header_and_the_rows_are_pointed_out(weights, caplog, text):
-    assert weights(text) == [0.5, 2]
-    assert "line 2 could be a title" in caplog.text
+@pytest.mark.parametrize(
+    "labels", [["#a", "b", "c"], ["#1", "#2", "#3"], ["dry", "usual", "% wet"]]
+)
+def test_labels_that_start_like_comments_must_be_settled(samples, labels):
+    text = pd.DataFrame(K, labels).to_csv()
+    with pytest.raises(ProblemError, match="index=True"):
+        samples(text)
+    assert samples(text, index=True) == K.tolist()
 
 
-def test_an_empty_row_is_pointed_out(samples, caplog):
-    frame = pd.DataFrame([K[0], [np.nan] * 6, K[1]], columns=list("abcdef"))
-    assert samples(frame.to_csv(index=False)) == K[:2].tolist()
-    assert "line 3 has only empty cells" in caplog.text
+@pytest.mark.parametrize("row", range(3))
+@pytest.mark.parametrize("sep", ", ")
+@pytest.mark.parametrize("header", [False, True])
+def test_an_empty_row_must_be_settled(samples, row, sep, header):
+    frame = pd.DataFrame(np.insert(K[:2], row, np.nan, axis=0), columns=list("abcdef"))
+    text = frame.to_csv(index=False, sep=sep, header=header)
+    with pytest.raises(ProblemError, match=f"line {row + 1 + header} has only empty.*footer=0"):
+        samples(text)
+    assert samples(text, footer=0) == K[:2].tolist()
+
+
+def test_an_empty_row_cannot_be_a_sample_among_labelled_rows_or_in_a_grid(samples):
+    text = pd.DataFrame(K, ["low", "mid", "high"]).to_csv().replace("\n", "\n,,,,,,\n")
+    assert samples(text) == K.tolist()
+    assert samples("9,8,7\n,,\n6,5,4\n,,") == [[9, 8, 7, 6, 5, 4]]
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.integers(0, 99),
+    st.integers(2, 5),
+    st.sampled_from([{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}, {"quoting": 2}]),
+    st.sampled_from([None, "{}", "run{}", "2020-01-1{}"]),
+    st.sampled_from([None, "{}", "k{}"]),
+    st.sampled_from([None, "sum", "mean", "tags", "coordinates"]),
+)
+def test_a_table_is_read_rightly_or_names_the_argument(
+    samples, seed, count, dialect, label, name, trap
+):
+    values = np.random.default_rng(seed).uniform(1, 9, (count, 6)).round(4)
+    frame, settling = pd.DataFrame(values, columns=[*map(str(name).format, range(6))]), {}
+    if trap in ("sum", "mean"):
+        frame.loc[count], settling = frame.agg(trap).round(4), {"footer": 1}
+    elif trap:
+        frame.columns = np.arange(6) + (101 if trap == "tags" else 0.5)
+        name, settling = trap, {"header": True}
+    frame.index = frame.index.map(str(label).format)
+    text = frame.to_csv(index=bool(label), header=bool(name), **dialect)
+    if settling and not (label and "header" in settling):  # an empty corner shows the header
+        with pytest.raises(ProblemError, match=f"`{next(iter(settling))}="):
+            samples(text)
+    assert samples(text, **settling) == values.tolist()
 
 
 @pytest.mark.parametrize("options", [{"header": 0}, {"index": "yes"}, {"footer": -1}])

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from fenics_robust_ocp.errors import ProblemError
+from fenics_robust_ocp.readers.samples import tables as table_reader
 from fenics_robust_ocp.readers.samples.grdecl import looks_like_grdecl, parse_grdecl
 from fenics_robust_ocp.readers.samples.gslib import looks_like_gslib
+from fenics_robust_ocp.readers.samples.options import Options
 from fenics_robust_ocp.readers.samples.rasters import looks_like_raster
-from fenics_robust_ocp.readers.samples.tables import parse_table
 from fenics_robust_ocp.readers.text import decode
 
 numbers = st.floats(allow_nan=False, allow_infinity=False)
@@ -30,6 +31,12 @@ dialects = st.sampled_from(
         (" ", ","),
     ]
 )
+
+
+def parse_table(text, decimal=None, may_wrap=False, width=None):
+    """Any number of rows is of use, if they have that width."""
+    said = Options(decimal=decimal)
+    return table_reader.parse_table(text, said, lambda _, n, spaced: n == width, may_wrap)
 
 
 @given(
@@ -65,7 +72,7 @@ def test_a_faulty_cell_is_never_passed_over(row, column, fault, delimiter):
     cells = [["1.5", "2.5", "3.5"] for _ in range(3)]
     cells[row][column] = fault
     with pytest.raises(ProblemError, match=rf"line {row + 1}\b"):
-        parse_table("\n".join(delimiter.join(line) for line in cells))
+        parse_table("\n".join(delimiter.join(line) for line in cells), width=3)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +89,7 @@ def test_a_faulty_cell_is_never_passed_over(row, column, fault, delimiter):
     ],
 )
 def test_what_spreadsheets_and_pandas_write(text, expected):
-    assert parse_table(decode(text.encode())).values.tolist() == expected
+    assert parse_table(decode(text.encode()), width=len(expected[0])).values.tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -116,14 +123,14 @@ def test_an_ambiguous_mark_must_be_named(text, decimal, expected):
 )
 def test_refused_tables(text, message):
     with pytest.raises(ProblemError, match=message):
-        parse_table(text)
+        parse_table(text, width=3)
 
 
 @given(st.text('0123456789.,;-+eD*/ \t\n"#PERMX') | st.binary(), st.booleans())
 def test_any_text_gives_finite_numbers_or_a_message(text, may_wrap):
     with contextlib.suppress(ProblemError):
         text = decode(text) if isinstance(text, bytes) else text
-        values = parse_table(text, may_wrap=may_wrap).values
+        values = parse_table(text, may_wrap=may_wrap, width=1).values
         assert values.size
         assert np.isfinite(values).all()
     with contextlib.suppress(ProblemError):

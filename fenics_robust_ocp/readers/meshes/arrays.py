@@ -135,6 +135,13 @@ def from_blocks(
     return MeshArrays(points, kind, cells, cell_tags, facet_tags, names)
 
 
+def are_whole(values: Array) -> bool:
+    """Whether numbers are integers, of a size that a float holds exactly."""
+    return values.dtype.kind != "f" or bool(
+        np.all((abs(values) < 2**53) & (values == values.round()))
+    )
+
+
 def top_dimension(blocks: Sequence[Block]) -> int:
     """The highest dimension of any element."""
     return max((block.kind.dim for block in blocks if len(block.nodes)), default=0)

@@ -21,7 +21,7 @@ from dolfinx import cpp
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
-from .limits import require_memory
+from ..limits import MESHES
 
 _DEFAULT = c_int64(0)
 _INTEGER_CLASS = 0
@@ -50,7 +50,7 @@ def read_dataset(path: Path, name: str, count: int) -> tuple[Array, bool]:
             raise ValueError(f"{name} has {found:,} numbers where {count:,} are announced")
         if _BEST_COMPRESSION * _call(hdf5, "H5Dget_storage_size", dataset) < count:
             raise ValueError(f"the numbers of {name} were never written")
-        require_memory(32 * count)  # with the copies that a mesh takes
+        MESHES.require(32 * count)  # with the copies that a mesh takes
         integers = hdf5.H5Tget_class(opened("H5Dget_type", dataset)) == _INTEGER_CLASS
         values, double = np.full(count, math.nan), c_int64.in_dll(hdf5, "H5T_NATIVE_DOUBLE_g")
         failed = hdf5.H5Dread(dataset, double, *[_DEFAULT] * 3, c_void_p(values.ctypes.data)) < 0

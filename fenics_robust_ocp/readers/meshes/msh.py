@@ -15,9 +15,9 @@ from dolfinx.mesh import CellType
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ..limits import MESHES
 from ..text import decode
 from .arrays import ONE_CELL_TYPE, Block, Kind, MeshArrays, from_blocks, physical_groups
-from .limits import content_of
 from .msh_numbers import Numbers, Sections, damaged
 
 logger = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ _RUN_LENGTH = 1024
 
 def read_msh(path: Path) -> MeshArrays:
     """Read a Gmsh file, keeping its order."""
-    sections = Sections(content_of(path))
+    sections = Sections(MESHES.read(path, copies=5))
     if sections.version == 2:
         parametric = "ParametricNodes" in sections.bodies
         node_tags, points = _nodes_2(sections.numbers("Parametric" * parametric + "Nodes"))

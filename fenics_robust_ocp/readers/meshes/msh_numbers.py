@@ -9,8 +9,8 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
-from ..text import decode
-from .limits import are_whole, numbers_in
+from ..text import decode, numbers_in
+from .arrays import are_whole
 
 _HEADER = re.compile(rb"^\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t]*\r?\n", re.MULTILINE)
 _SECTION = re.compile(rb"^\$(\w+)[ \t]*\r?\n", re.MULTILINE)

@@ -15,6 +15,7 @@ from dolfinx.mesh import CellType
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ..limits import MESHES
 from ..text import decode
 from .arrays import (
     ONE_CELL_TYPE,
@@ -22,11 +23,11 @@ from .arrays import (
     Block,
     Kind,
     MeshArrays,
+    are_whole,
     from_blocks,
     physical_groups,
     top_dimension,
 )
-from .limits import are_whole, content_of
 from .xdmf_items import read_item
 
 logger = logging.getLogger(__name__)
@@ -76,7 +77,7 @@ class _Document:
 
     def __init__(self, path: Path) -> None:
         self.folder = path.parent
-        self.root = ElementTree.fromstring(decode(content_of(path)).strip())
+        self.root = ElementTree.fromstring(decode(MESHES.read(path, copies=5)).strip())
 
     def target(self, element: Element) -> Element:
         """What an element refers to; itself if it is no reference."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ..limits import MESHES
+from ..text import numbers_in
 from .hdf5 import read_dataset
-from .limits import MOST_NUMBERS, numbers_in, require_memory
 
 _NUMPY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
@@ -24,11 +25,7 @@ def read_item(item: Element, folder: Path) -> tuple[Array, bool | None]:
     shape = [int(length) for length in item.get("Dimensions", "").split()]
     if not shape or min(shape) < 0:
         raise ValueError("a DataItem has no valid Dimensions")
-    if (count := math.prod(shape)) > MOST_NUMBERS:
-        raise ProblemError(
-            f"it announces an array of {count:,} numbers, and the limit is {MOST_NUMBERS:,}. "
-            "Export the mesh again, or use a coarser one."
-        )
+    MESHES.require(0, count := math.prod(shape))
     text, form = (item.text or "").strip(), item.get("Format", "XML").lower()
     said = (item.get("DataType") or item.get("NumberType") or "").lower()
     integers = said != "float" if said else None
@@ -64,6 +61,6 @@ def _read_raw(item: Element, path: Path, number_type: str, count: int) -> Array:
     spare = path.stat().st_size - (start := int(item.get("Seek", "0"))) - count * size
     if spare < 0 or (spare and item.get("Seek") is None) or size not in (1, 2, 4, 8):
         raise ValueError(f"{path.name} does not hold {count:,} numbers of {size} bytes")
-    require_memory(32 * count)
+    MESHES.require(32 * count)
     dtype = f"{order}{_NUMPY_KINDS[number_type]}{size}"
     return np.fromfile(path, dtype, count, offset=start).astype(float)

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import ProblemError
-from ..contents import Contents, require_room
 from ..file_errors import quoted
+from ..limits import SAMPLES
 from ..text import read_text, to_number
+from .contents import Contents
 
 _KEYWORD = re.compile(r"(?i)(?!(?:nan?|inf)\b)[A-Z][A-Z0-9_+-]*")
 _KEYWORD_LINE = re.compile(r"^[ \t']*+[A-Za-z]", re.MULTILINE)
@@ -94,7 +95,7 @@ def parse_grdecl(text: str, name: str | None, limit: int, folder: Path = Path())
     values, repeats = runs = _runs(chosen[0], limit)
     if any(_runs(keyword, limit) != runs for keyword in chosen[1:]):
         raise ProblemError(f"it holds several properties. Choose one with `name=`. {offer}")
-    require_room(8 * sum(repeats), sum(repeats))
+    SAMPLES.require(8 * sum(repeats), sum(repeats))
     grid = _grid(keywords[:start], sum(repeats))
     return Contents(np.repeat(values, repeats), chosen[0].line, grid=grid, warnings=warnings)
 
@@ -131,7 +132,7 @@ def _lines(text: str) -> Iterator[tuple[int, list[str], bool]]:
 
 
 def _scan(text: str) -> list[_Keyword]:
-    require_room(3 * len(text) + 250 * text.count("\n"))
+    SAMPLES.require(3 * len(text) + 250 * text.count("\n"))
     keywords: list[_Keyword] = []
     in_record = in_list = False
     for number, words, closed in _lines(text):
@@ -219,7 +220,7 @@ def _grid(earlier: list[_Keyword], count: int) -> tuple[int, ...] | None:
 
 def _runs(keyword: _Keyword, limit: int) -> tuple["array[float]", "array[int]"]:
     """The values and how often each repeats, counted before anything large is built."""
-    require_room(sum(10 * len(row) for _, row, _ in keyword.rows))
+    SAMPLES.require(sum(10 * len(row) for _, row, _ in keyword.rows))
     values, repeats, total, ended = array("d"), array("q"), 0, False
     for number, row, closed in keyword.rows:
         if ended:

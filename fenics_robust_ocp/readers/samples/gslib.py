@@ -8,8 +8,9 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
-from ..contents import Contents, require_room
+from ..limits import SAMPLES
 from ..text import list_of_numbers, to_number
+from .contents import Contents
 
 _START = re.compile(
     r'(?:\s*+[#%].*\n)*?\s*?(?P<title>.*)\n\s*+"?(?P<count>[1-9]\d{0,6}+)'
@@ -64,7 +65,7 @@ def parse_gslib(text: str, name: str | None, decimal: str | None) -> Contents:
             f"this GSLIB file names {len(names)} variables, but its {rows} rows hold {len(values)} "
             "values. Give each row one value of each, or pass `decimal=`."
         )
-    require_room(4 * values.nbytes)
+    SAMPLES.require(4 * values.nbytes)
     columns = values.reshape(rows, -1).T
     values = columns[_chosen(names, name)]
     values[np.isin(values, _MISSING) | (abs(values) >= 1e20)] = np.nan

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ...errors import ProblemError
-from .table_margins import MARGIN_HINT
+from .options import MARGIN_HINT
 from .value_files import ValueFile
 
 
@@ -32,25 +32,25 @@ class SampleLayout:
         axes = f", flat or shaped {self.shape}" if len(self.shape) > 1 else ""
         return f"{self.size} ({each} per {self.per}{axes})"
 
-    def samples_in(self, file: ValueFile, may_wrap: bool) -> int:
-        """How many samples the file holds if it is laid out in this way; 0 if it is not."""
-        if file.contents.stacked:
-            return 0 if file.shape[1] % self.size else math.prod(file.shape) // self.size
-        shaped = _squeezed((*self.shape, self.components))
-        forms = {
-            _squeezed((self.size,)),
-            shaped,
-            _squeezed((math.prod(self.shape), self.components)),
-        }
-        found = _squeezed(file.shape)
+    def samples_in(self, shape: tuple[int, ...], is_text: bool, wraps: bool) -> int:
+        """How many samples an array holds if it is laid out in this way; 0 if it is not."""
+        shaped, found = _squeezed((*self.shape, self.components)), _squeezed(shape)
+        forms = shaped, _squeezed((self.size,)), _squeezed((math.prod(self.shape), self.components))
         if found in forms:
             return 1
-        if file.shape and _squeezed(file.shape[1:]) in forms:
-            return file.shape[0]
-        if file.contents.line is None or math.prod(found) != self.size or found == shaped[::-1]:
+        if shape and _squeezed(shape[1:]) in forms:
+            return shape[0]
+        if not is_text or math.prod(found) != self.size or found == shaped[::-1]:
             return 0
         # Text has only two axes, so it stacks the layers of a grid, or wraps one long list.
-        return int(found[-1:] == shaped[-1:] or (file.contents.spaced and may_wrap))
+        return int(found[-1:] == shaped[-1:] or wraps)
+
+    def samples_of(self, file: ValueFile, may_wrap: bool) -> int:
+        """The same for a file."""
+        contents = file.contents
+        if contents.stacked:
+            return 0 if file.shape[1] % self.size else math.prod(file.shape) // self.size
+        return self.samples_in(file.shape, contents.line is not None, contents.spaced and may_wrap)
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -77,7 +77,7 @@ def choose_layout(
     file: ValueFile, allowed: list[SampleLayout], others: list[SampleLayout], may_wrap: bool
 ) -> SampleLayout:
     """The one allowed layout that fits a file. ``others`` only serve to explain a misfit."""
-    fitting = [layout for layout in allowed if layout.samples_in(file, may_wrap)]
+    fitting = [layout for layout in allowed if layout.samples_of(file, may_wrap)]
     if len(fitting) == 1:
         return fitting[0]
     where = f"{file.path}" + (f", from line {file.contents.line}" if file.contents.line else "")
@@ -104,7 +104,7 @@ def choose_layout(
 def _remedy(file: ValueFile, allowed: list[SampleLayout], others: list[SampleLayout]) -> str:
     sizes = [layout.size for layout in allowed]
     for layout in others:
-        if layout not in allowed and layout.samples_in(file, may_wrap=False):
+        if layout not in allowed and layout.samples_of(file, may_wrap=False):
             space = '("Lagrange", 1)' if layout.per == "node" else '("DG", 0)'
             return f"The file has one per {layout.per}: read it so, into a {space} Function."
     if len(file.shape) == 2 and file.shape[1] - 1 in sizes and not file.contents.stacked:

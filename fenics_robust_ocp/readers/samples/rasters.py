@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from ...errors import ProblemError
-from ..contents import Contents
 from ..text import list_of_numbers, to_number
+from .contents import Contents
 
 _HEADER_CHARACTERS = 4096
 _ENTRY = re.compile(

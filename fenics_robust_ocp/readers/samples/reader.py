@@ -1,7 +1,6 @@
 """Samples of a coefficient from files, put into the order of a Function's dofs."""
 
 import logging
-import math
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -13,85 +12,19 @@ from dolfinx import fem
 from ...errors import ProblemError
 from ...runtime.parallel import Array, together
 from ...spaces.dofs import is_nodal
-from ..contents import Contents, require_room
+from ...spaces.views import is_view
 from ..file_errors import reading
 from ..file_order import dof_places, listed_counts
 from .cartesian import Extent, Overlay, grid_shape, lay_grid
+from .file_samples import FileSamples
 from .layout import SampleLayout, check_stated_grid, choose_layout
-from .table_margins import MARGIN_HINT, Margins
-from .value_files import WEIGHTS, Paths, ValueFile, find_files, open_values
+from .options import Options
+from .value_files import Paths, ValueFile, find_files, open_values
+from .weights import stored_weights, weights_in
 
 logger = logging.getLogger(__name__)
 
-_MOST_WEIGHTS = 10**8
 _MOST_WARNINGS = 5
-
-
-class FileSamples:
-    """Samples for ``Ensemble``: ``samples[i]`` is the Function's ``x.array`` in sample ``i``.
-
-    An array of indices or a slice gives several rows. ``.npy`` files stay on disk until then.
-
-    Attributes:
-        shape: The number of samples, and the size of the Function's ``x.array`` on this rank.
-        paths: The files, in the order of their samples.
-        weights: Those stored with the samples, as the array "weights" of an ``.npz`` file or a file
-            ``weights.*`` in the folder; otherwise None.
-    """
-
-    def __init__(
-        self, files: list[ValueFile], counts: list[int], columns: Array, weights: Array | None
-    ) -> None:
-        self._files, self._columns = files, columns
-        self._starts = np.cumsum([0, *counts])
-        self.shape = (sum(counts), len(columns))
-        self.paths = [file.path for file in files]
-        self.weights = weights
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self[:], dtype)
-
-    def __getitem__(self, index: Any) -> Array:
-        wanted = np.asarray(range(len(self))[index] if isinstance(index, slice) else index)
-        if wanted.size and (
-            wanted.dtype.kind not in "iu"
-            or not -len(self) <= wanted.min() <= wanted.max() < len(self)
-        ):
-            raise IndexError(f"The indices of samples must be whole numbers below {len(self)}.")
-        samples = wanted.ravel().astype(np.int64) % len(self)
-        if (size := 16 * len(samples) * self.shape[1]) > 2**28:
-            with reading(self.paths[0]):
-                require_room(size)
-        result = np.empty((len(samples), self.shape[1]))
-        owners = np.searchsorted(self._starts, samples, side="right") - 1
-        for owner in np.unique(owners):
-            here = owners == owner
-            result[here] = self._read(owner, samples[here] - self._starts[owner])
-        return result.reshape(*wanted.shape, self.shape[1])
-
-    def locate(self, sample: int, dof: int) -> str:
-        """Say where in the files a value of ``samples[sample]`` stands, for a message."""
-        owner = np.searchsorted(self._starts, sample, side="right") - 1
-        row = sample - self._starts[owner]
-        return f"{self.paths[owner]}: value {self._columns[dof]} of sample {row} (counted from 0)"
-
-    def _read(self, owner: int, rows: Array) -> Array:
-        file, count = self._files[owner], self._starts[owner + 1] - self._starts[owner]
-        with reading(file.path):
-            stored = file.array() if count > 1 else file.array()[None]
-            # Indexed in place, since a reshape would read the whole of a Fortran-ordered file.
-            within = np.unravel_index(self._columns, stored.shape[1:] or (1,))
-            values = (stored if stored.ndim > 1 else stored[:, None])[rows[:, None], *within]
-            if not np.isfinite(values).all():
-                row, dof = np.argwhere(~np.isfinite(values))[0]
-                raise ProblemError(
-                    f"value {self._columns[dof]} of sample {rows[row]} (counted from 0) is "
-                    f"{values[row, dof]}. Give every node or cell a finite value."
-                )
-        return values
 
 
 def read_samples(
@@ -135,33 +68,25 @@ def read_samples(
     Raises:
         ProblemError: On every rank of the mesh, if a file is faulty, ambiguous or of another size.
     """
+    if isinstance(function, fem.Function) and is_view(function):
+        raise ProblemError(
+            f"The Function {function.name!r} is a view of a part of another, as `w.sub(0)` is, so "
+            "samples cannot fill it. Read them into a Function of its own, such as "
+            "`w.sub(0).collapse()`, and use that one in the forms."
+        )
     if not isinstance(function, fem.Function) or not is_nodal(function.function_space, packed=True):
         raise ProblemError(
             "Samples are read into a fem.Function of a Lagrange, DG or quadrature space. "
             "Pass such a Function after the path."
         )
-    space = function.function_space
-    margins = Margins(header, index, footer)
-    return _read(paths, [space], name, per, grid, extent, layer, decimal, margins)[1]
+    said = Options(name, decimal, header, index, footer, per, grid, extent, layer)
+    return _read(paths, [function.function_space], said)[1]
 
 
-def read_coefficient(
-    paths: Paths,
-    mesh: Any,
-    *,
-    name: str | None = None,
-    per: str | None = None,
-    grid: tuple[int, ...] | None = None,
-    extent: Extent | None = None,
-    layer: int | None = None,
-    decimal: str | None = None,
-    **margins: Any,
-) -> tuple[Any, FileSamples]:
+def read_coefficient(paths: Paths, mesh: Any, **options: Any) -> tuple[Any, FileSamples]:
     """Like ``read_samples``, but also make the Function: P1 for values per node, otherwise DG0."""
     spaces = [fem.functionspace(mesh, element) for element in (("DG", 0), ("Lagrange", 1))]
-    space, samples = _read(
-        paths, spaces, name, per, grid, extent, layer, decimal, Margins(**margins)
-    )
+    space, samples = _read(paths, spaces, Options(**options))
     return fem.Function(space, name="kappa"), samples
 
 
@@ -184,61 +109,20 @@ def read_weights(
         index: As for ``read_samples``.
         footer: As for ``read_samples``.
     """
-    weights, warnings = _read_weights(Path(path), name, decimal, Margins(header, index, footer))
+    weights, warnings = weights_in(Path(path), Options(name, decimal, header, index, footer))
     _warn(warnings)
     return weights
 
 
-def _read_weights(
-    path: Path, name: str | None, decimal: str | None, margins: Margins
-) -> tuple[Array, list[str]]:
-    if name is None and path.suffix.lower() == ".npz":
-        name = WEIGHTS
-    file = open_values(
-        path, name, decimal, margins, lambda shape, _: min(shape) == 1, _MOST_WEIGHTS
-    )
-    with reading(path):
-        count = math.prod(file.shape)
-        if not count or sum(length > 1 for length in file.shape) > 1:
-            raise ProblemError(
-                f"found shape {file.shape}. Give the weights in one row or column. {MARGIN_HINT}"
-            )
-        if count > _MOST_WEIGHTS:
-            raise ProblemError(f"it holds more than the limit of {_MOST_WEIGHTS:,} weights.")
-        require_room(12 * count)
-        weights = np.array(file.array(), dtype=float).ravel()
-        faulty = np.flatnonzero(~(np.isfinite(weights) & (weights > 0)))
-        if faulty.size:
-            raise ProblemError(
-                f"weight {faulty[0] + 1} of {len(weights)} is {weights[faulty[0]]}. Weights must "
-                "be positive; leave out the samples that have none."
-            )
-    return weights, [f"{path}: {warning}" for warning in file.contents.warnings]
-
-
-def _read(
-    paths: Paths,
-    spaces: list[Any],
-    name: str | None,
-    per: str | None,
-    grid: tuple[int, ...] | None,
-    extent: Extent | None,
-    layer: int | None,
-    decimal: str | None,
-    margins: Margins,
-) -> tuple[Any, FileSamples]:
+def _read(paths: Paths, spaces: list[Any], said: Options) -> tuple[Any, FileSamples]:
     """Read samples into whichever of some spaces on one mesh they fit."""
     mesh, components = spaces[0].mesh, spaces[0].dofmap.index_map_bs
-    if per not in (None, "node", "cell") or (per and grid is not None):
-        raise ProblemError(f'`per` is {per!r}. Pass "node" or "cell", and only without `grid`.')
-    overlay = None
+    per, grid, overlay = said.per, said.grid, None
     if grid is not None:
         grid = grid_shape(grid)
-        overlay = lay_grid(spaces[0], grid, extent, layer)
+        overlay = lay_grid(spaces[0], grid, said.extent, said.layer)
         layouts = [SampleLayout("grid cell", grid[::-1], components)]
         targets = {"grid cell": (spaces[0], overlay.places)}
-    elif extent is not None or layer is not None:
-        raise ProblemError("`extent` and `layer` describe a Cartesian grid. Pass `grid=` too.")
     else:
         layouts = [
             SampleLayout(key, (count,), components) for key, count in listed_counts(mesh).items()
@@ -251,9 +135,8 @@ def _read(
             '("Lagrange", 1) for values per node, and ("DG", 0) for values per cell.'
         )
 
-    def fits(shape: tuple[int, int], spaced: bool) -> bool:
-        table = ValueFile(Path(), shape, Contents(np.empty(0), 1, spaced))
-        return any(layout.samples_in(table, may_wrap) for layout in allowed)
+    def fits(rows: int, columns: int, spaced: bool) -> bool:
+        return any(each.samples_in((rows, columns), True, spaced and may_wrap) for each in allowed)
 
     with together(mesh.comm):
         found, weights_path = find_files(paths)
@@ -262,15 +145,15 @@ def _read(
         limit = max(layout.size for layout in layouts)
         files, counts, warnings = [], [], []
         for path in found:
-            file = open_values(path, name, decimal, margins, fits, limit, may_wrap)
+            file = open_values(path, said, fits, limit, may_wrap)
             check_stated_grid(file, grid)
             allowed = [choose_layout(file, allowed, layouts, may_wrap)]
-            counts.append(allowed[0].samples_in(file, may_wrap))
+            counts.append(allowed[0].samples_of(file, may_wrap))
             with reading(path):
-                file = _arranged(file, counts[-1], overlay, stretched=extent is None)
+                file = _arranged(file, counts[-1], overlay, stretched=said.extent is None)
             files.append(file)
             warnings += [f"{path}: {warning}" for warning in file.contents.warnings]
-        weights = _stored_weights(files, weights_path, decimal, sum(counts), warnings)
+        weights = stored_weights(files, weights_path, said.decimal, sum(counts), warnings)
         space, places = targets[allowed[0].per]
         columns = (components * places[:, None] + np.arange(components)).ravel()
         for file, count in zip(files, counts):
@@ -315,30 +198,6 @@ def _refuse_missing(file: ValueFile, count: int, columns: Array) -> None:
                 "from 0, x fastest and y rising), which the file marks as missing with NODATA or a "
                 "code such as -999. Fill the gaps, or check `extent=`."
             )
-
-
-def _stored_weights(
-    files: list[ValueFile], path: Path | None, decimal: str | None, count: int, warnings: list[str]
-) -> Array | None:
-    if path is not None:
-        try:
-            weights, more = _read_weights(path, None, decimal, Margins())
-        except ProblemError as error:
-            raise ProblemError(
-                f"{error} To pass arguments for the weights, keep them outside the folder and use "
-                "`read_weights`."
-            ) from None
-        warnings += more
-    elif any(file.has_weights for file in files):
-        path = files[0].path
-        weights = np.concatenate([read_weights(file.path, name=WEIGHTS) for file in files])
-    else:
-        return None
-    if len(weights) != count:
-        raise ProblemError(
-            f"{path}: found {len(weights)} weights for {count} samples. Give one each."
-        )
-    return weights
 
 
 def _warn(warnings: list[str]) -> None:

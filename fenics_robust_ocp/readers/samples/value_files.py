@@ -15,13 +15,14 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
-from ..contents import Contents, require_room
 from ..file_errors import reading
+from ..limits import SAMPLES
 from ..text import read_text
+from .contents import Contents
 from .grdecl import looks_like_grdecl, parse_grdecl
 from .gslib import looks_like_gslib, parse_gslib
+from .options import Options
 from .rasters import looks_like_raster, parse_raster
-from .table_margins import Margins
 from .tables import parse_table
 
 Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
@@ -97,18 +98,13 @@ def _natural_key(path: Path) -> tuple[list[str | int], str]:
 
 def open_values(
     path: Path,
-    name: str | None,
-    decimal: str | None,
-    margins: Margins,
-    fits: Callable[[tuple[int, int], bool], bool],
+    said: Options,
+    fits: Callable[[int, int, bool], bool],
     limit: int,
     may_wrap: bool = False,
 ) -> ValueFile:
     """Open a file by its content. The arguments are those of the parsers."""
-    if decimal not in (None, ".", ","):
-        raise ProblemError(f'`decimal` must be "." or ",", not {decimal!r}.')
-    if not isinstance(name, str | None):
-        raise ProblemError(f"`name` must be text, not {name!r}.")
+    name, decimal = said.name, said.decimal
 
     def refuse_unused(has_names: bool, is_table: bool = False) -> None:
         if name is not None and not has_names:
@@ -116,10 +112,10 @@ def open_values(
                 f"it has no named arrays, so {name!r} cannot be chosen. `name=` is for .npz, "
                 "GRDECL and GSLIB files; leave it out."
             )
-        if (margins.header or margins.index or margins.footer) and not is_table:
+        if (said.header or said.index or said.footer) and not is_table:
             raise ProblemError("it is not a table. Leave out `header=`, `index=` and `footer=`.")
 
-    with reading(path), _memory_failures():
+    with reading(path):
         with path.open("rb") as file:
             magic = file.read(6)
         if magic.startswith(b"PK\x03\x04"):
@@ -140,17 +136,8 @@ def open_values(
             contents = parse_gslib(text, name, decimal)
         else:
             refuse_unused(has_names=False, is_table=True)
-            contents = parse_table(text, decimal, may_wrap, margins, fits)
+            contents = parse_table(text, said, fits, may_wrap)
         return ValueFile(path, contents.values.shape, contents)
-
-
-@contextmanager
-def _memory_failures() -> Iterator[None]:
-    """For a limit that cannot be seen beforehand, such as ``ulimit -v``."""
-    try:
-        yield
-    except MemoryError:
-        raise ProblemError("it does not fit in memory. Save it as .npy, which is mapped.") from None
 
 
 @contextmanager
@@ -188,7 +175,7 @@ def _open_archive(path: Path, name: str | None) -> ValueFile:
         chosen = choices[0] if name is None and len(choices) == 1 else name
         if chosen not in members:
             raise ProblemError(f"choose one of its arrays with `name=`: {', '.join(members)}.")
-        require_room(members[chosen].file_size)
+        SAMPLES.require(members[chosen].file_size)
         with archive.open(members[chosen]) as member:
             values = _real(np.lib.format.read_array(member, allow_pickle=False))
     return ValueFile(path, values.shape, Contents(values), has_weights=WEIGHTS in members)

@@ -1,15 +1,8 @@
-"""What a parser finds in a file of values, and how much of it may be held."""
+"""What a parser finds in a file of values."""
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
-from ..errors import ProblemError
-from ..runtime.parallel import Array
-from ..runtime.resources import default_memory, show_bytes
-
-MOST_VALUES = 2 * 10**9
-_ALWAYS_FITS = 10**5  # bytes; asking the system would take longer than reading so few
+from ...runtime.parallel import Array
 
 
 class Contents(NamedTuple):
@@ -34,17 +27,3 @@ class Contents(NamedTuple):
     extent: tuple[tuple[float, float], ...] | None = None
     from_north: bool = False
     warnings: tuple[str, ...] = ()
-
-
-def require_room(size: int, values: int = 0) -> None:
-    """Refuse, before they are taken, too many bytes of memory or too many values."""
-    remedy = "Save the samples as .npy, which is mapped, and use a few at a time."
-    if values > MOST_VALUES:
-        raise ProblemError(
-            f"{values:,} values are more than the limit of {MOST_VALUES:,}. {remedy}"
-        )
-    if size > _ALWAYS_FITS and size > (room := default_memory(MPI.COMM_SELF)):
-        raise ProblemError(
-            f"reading it takes {show_bytes(size)} of memory, and this rank can spare "
-            f"{show_bytes(room)}. {remedy}"
-        )
