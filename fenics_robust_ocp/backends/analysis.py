@@ -58,6 +58,7 @@ class Analysis:
             panels.offset,
             *panels.pulls(~pushing),
             *panels.pushes(pushing),
+            panels.locate(np.arange(n), np.arange(n)),
             panels.locate(high[used], low[used]) + upper * (row < column)[used],
             *csr_pointers(family.entries[used]),
         )
@@ -125,6 +126,8 @@ def _order(graph: sparse.csr_array, late: Array) -> Array:
         map(PETSc.Sys.hasExternalPackage, ["metis", "ptscotch"])
     ):
         names.append("metisnd")  # slower to find, and better on large 3-D or high-order graphs
+    if n <= _LARGEST_FOR_MINIMUM_DEGREE and PETSc.Sys.hasExternalPackage("suitesparse"):
+        names.append("amd")
     candidates = []
     for name in names:
         try:

@@ -56,7 +56,7 @@ class BatchedBackend:
             _PIVOT_MARGIN,
             memory,
             definite,
-            kernels.work_vectors(terms + 3 * self.analysis.size),
+            kernels.work_vectors(terms + 2 * self.analysis.size),
         )
         return BatchedFactors(self.analysis, memory, count, bool(definite.all()))
 

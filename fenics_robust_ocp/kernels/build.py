@@ -18,7 +18,7 @@ from ..runtime.folders import is_writable, scratch_folder
 logger = logging.getLogger(__name__)
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
-_FLAGS = ["-O2", "-std=gnu11", "-ffp-contract=fast", "-fPIC", "-shared"]
+_FLAGS = ["-O2", "-std=gnu11", "-ffp-contract=fast", "-fno-jump-tables", "-fPIC", "-shared"]
 # For x86, for ARM, and for any other. Clang would split 512-bit vectors on Intel's CPUs.
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 

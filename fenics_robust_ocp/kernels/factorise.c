@@ -88,7 +88,8 @@ INLINE void eliminate(const int columns, lanes *row, lanes scaled[WIDTH][WIDTH],
   }
 }
 
-INLINE void finish_panel(const int W, int height, lanes *L, lanes *U, lanes *pivots) {
+/* On entry `pivots` holds the least values that they must exceed to count as safely positive. */
+INLINE void finish_panel(const int W, int height, lanes *L, lanes *U, lanes *pivots, mask *good) {
   lanes inverse[WIDTH], scaled_l[WIDTH][WIDTH], scaled_u[WIDTH][WIDTH];
   UNROLL for (int r = 0; r < W; r++) {
     eliminate(r, L + r * W, scaled_u, inverse);
@@ -99,6 +100,7 @@ INLINE void finish_panel(const int W, int height, lanes *L, lanes *U, lanes *piv
       scaled_u[r][m] = U[r * W + m] * pivots[m];
       pivot -= L[r * W + m] * scaled_u[r][m];
     }
+    *good &= (pivot > pivots[r]) & (pivots[r] > 0);
     pivots[r] = pivot;
     L[r * W + r] = U[r * W + r] = inverse[r] = 1.0 / pivot;
   }
@@ -108,12 +110,13 @@ INLINE void finish_panel(const int W, int height, lanes *L, lanes *U, lanes *piv
 }
 
 INLINE void factorise_panel(const plan *p, int panel, long upper, lanes *factor, lanes *pivots,
-                            int *position) {
+                            int *position, mask *good) {
   int first = p->first[panel], height = p->row_start[panel + 1] - p->row_start[panel];
   lanes *L = factor + p->offset[panel];
   if (p->pull_start[panel] < p->pull_start[panel + 1])
     pull_all(p, panel, upper, factor, pivots, position);
-  FOR_WIDTH(W, p->first[panel + 1] - first, finish_panel(W, height, L, L + upper, pivots + first))
+  FOR_WIDTH(W, p->first[panel + 1] - first,
+            finish_panel(W, height, L, L + upper, pivots + first, good))
   if (p->push_start[panel] < p->push_start[panel + 1])
     for (long side = 0; side <= upper; side += upper ? upper : 1)
       push(height - 1, L + 1 + side, L + 1 + upper - side, pivots[first],
@@ -121,30 +124,26 @@ INLINE void factorise_panel(const plan *p, int panel, long upper, lanes *factor,
 }
 
 /* Factorise `count` matrices. definite[i] tells whether each pivot of matrix i kept more than
-   `margin` of a positive diagonal entry. `work` holds terms + 3 unknowns vectors. */
+   `margin` of a positive diagonal entry. `work` holds terms + 2 unknowns vectors. */
 void factorise(const plan *plan_in, long count, const double *c, double margin, lanes *factor,
                char *definite, lanes *work) {
   const plan p = *plan_in;
   const plan_sizes n = *p.sizes;
   long stored = n.lower + n.upper, lines = lines_ahead(&n, stored);
-  lanes *pivots = work + n.terms, *diagonal = pivots + n.unknowns;
+  lanes *pivots = work + n.terms;
   for (long i = 0; i < count; i += LANES, factor += stored) {
     to_lanes(c + i * n.terms, n.terms, count - i, n.terms, 0, work);
     memset(factor, 0, sizeof(lanes) * stored);
     for (long e = 0; e < n.entries; e++)
       row_product(&p.entries, e, work, factor + p.entry_offset[e]);
-    for (int s = 0; s < n.panels; s++)
-      for (int k = 0, width = p.first[s + 1] - p.first[s]; k < width; k++)
-        diagonal[p.first[s] + k] = factor[p.offset[s] + k * width + k];
+    for (long j = 0; j < n.unknowns; j++) pivots[j] = margin * factor[p.diagonal[j]];
 
     const char *next = (const char *)(factor + stored);
+    mask good = ~(mask){0};
     for (int s = 0; s < n.panels; s++) {
       next = fetch(next, lines);
-      factorise_panel(&p, s, n.upper, factor, pivots, (int *)(diagonal + n.unknowns));
+      factorise_panel(&p, s, n.upper, factor, pivots, (int *)(pivots + n.unknowns), &good);
     }
-    mask good = ~(mask){0};
-    for (long j = 0; j < n.unknowns; j++)
-      good &= (pivots[j] > margin * diagonal[j]) & (diagonal[j] > 0);
     for (int l = 0; l < LANES && i + l < count; l++) definite[i + l] = good[l] != 0;
   }
 }

@@ -26,6 +26,7 @@ typedef struct {
   const int *pulls;     /* triples: source panel, its first row in the target, how many */
   const long *push_start;
   const int *pushes;    /* the offsets that a short column changes */
+  const long *diagonal; /* the offset of each column's diagonal entry */
   const long *entry_offset; /* where each matrix entry goes */
   sparse entries;       /* from coefficients to those entries */
 } plan;
