@@ -36,7 +36,7 @@ class Script(dict):
     __getattr__ = dict.__getitem__
 
 
-SCRIPTS = [page for page in PAGES if blocks(page, "python") and page.name != "files.md"]
+SCRIPTS = [page for page in PAGES if blocks(page, "python")]
 
 
 @pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
@@ -195,3 +195,23 @@ def method(page):
     kinds = {page.system.matrix.getNestSubMatrix(*at).type for at in np.ndindex(3, 3)}
     assert kinds == {"seqaij"}
     assert 0.5 <= page.smallest < page.largest
+
+
+@claims_of("files.md")
+def files(page):
+    assert "(3, 2)" in page.printed
+    assert "pass `footer=1`" in page.printed
+    assert page.samples.shape == (2, 2)
+    assert sorted(page.kappa.x.array) == [0.6, 1.9]
+    assert page.ensemble.weights == pytest.approx([0.2, 0.5, 0.3])
+    heights = page.kappa.function_space.tabulate_dof_coordinates()[:, 1]
+    assert np.array_equal(page.section[0], np.where(heights > 0.5, 100, 5))
+    assert set(page.second_layer[0]) <= {5, 6, 7, 8}
+
+
+@claims_of("own-risk.md")
+def own_risk(page):
+    found = re.findall(r"mean loss (\S+), deviation (\S+)", page.printed)
+    plain, cautious = np.array(found, float)
+    assert cautious[0] > plain[0]
+    assert cautious[1] < plain[1]
