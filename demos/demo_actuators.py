@@ -37,7 +37,8 @@ def build_problem(sparsity, cells=32, samples=200):
     """The problem for one weight of the L1 term."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    y, u, kappa, target = (fem.Function(V) for _ in range(4))
+    y, u = fem.Function(V, name="temperature"), fem.Function(V, name="heating")
+    kappa, target = fem.Function(V, name="kappa"), fem.Function(V, name="target")
     v = ufl.TestFunction(V)
     target.interpolate(wanted)
 

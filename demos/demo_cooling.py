@@ -42,7 +42,8 @@ def build_problem(cells=32, samples=256, beta=1e-1):
 
     # Only the values of u and h on the top matter. The solver finds those dofs by itself.
     V = fem.functionspace(domain, ("Lagrange", 1))
-    T, u, h, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    T, u = fem.Function(V, name="temperature"), fem.Function(V, name="coolant temperature")
+    h, v = fem.Function(V, name="film coefficient"), ufl.TestFunction(V)
     fouling = rocp.LogNormalField(h, variance=0.4, correlation_length=0.5, mean=np.log(4.0))
 
     residual = (

@@ -45,7 +45,8 @@ def build_problem(cells=4, samples=64, beta=1e-22):
     ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 2, facets, tags))
 
     V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
-    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    y, u = fem.Function(V, name="displacement"), fem.Function(V, name="traction")
+    v = ufl.TestFunction(V)
     wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
 
     E = fem.Function(fem.functionspace(domain, ("DG", 0)))

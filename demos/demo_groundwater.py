@@ -67,7 +67,7 @@ def build_problem(folder, samples):
     ensemble = rocp.Ensemble({T: rocp.read_samples(realisations(folder, samples), T, grid=GRID)})
 
     V = fem.functionspace(domain, ("Lagrange", 1))
-    h, v = fem.Function(V), ufl.TestFunction(V)
+    h, v = fem.Function(V, name="head"), ufl.TestFunction(V)
     west = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     river = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], SIZE[0]))
 

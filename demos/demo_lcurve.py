@@ -34,7 +34,8 @@ def build_problem(cells=32, samples=500):
     """The problem, and its target: a plateau, which no smooth state can match."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    y, u, kappa, target = (fem.Function(V) for _ in range(4))
+    y, u = fem.Function(V, name="state"), fem.Function(V, name="control")
+    kappa, target = fem.Function(V, name="kappa"), fem.Function(V, name="target")
     v = ufl.TestFunction(V)
     target.interpolate(lambda x: np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.3)
 

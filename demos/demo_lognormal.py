@@ -27,7 +27,8 @@ def build_problem(cells=32, samples=2000):
     """The problem, and the field from which its samples are drawn."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    y, u, kappa, target = (fem.Function(V) for _ in range(4))
+    y, u = fem.Function(V, name="state"), fem.Function(V, name="control")
+    kappa, target = fem.Function(V, name="kappa"), fem.Function(V, name="target")
     v = ufl.TestFunction(V)
     target.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
 

@@ -41,7 +41,8 @@ def build_problem(cells=32, samples=256, beta=1e-2):
     dx = ufl.Measure("dx", domain, subdomain_data=mesh.meshtags(domain, 2, every, tags))
 
     V = fem.functionspace(domain, ("Lagrange", 1))
-    c, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    c, u = fem.Function(V, name="concentration"), fem.Function(V, name="removal rate")
+    v = ufl.TestFunction(V)
     clean = fem.locate_dofs_geometrical(
         V, lambda x: np.isclose(x[0], 0) | np.isclose(x[1], 0) | np.isclose(x[1], 1)
     )

@@ -38,8 +38,8 @@ def build_problem(cells=12, samples=64, beta=1e-6):
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     pressure = basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(domain, basix.ufl.mixed_element([velocity, pressure]))
-    state = fem.Function(W)
-    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, (2,))))
+    state = fem.Function(W, name="velocity")  # The picture shows the first part by this name.
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, (2,))), name="force")
     (w, p), (v, q) = ufl.split(state), ufl.TestFunctions(W)
 
     # The parabola vanishes on the walls, so one condition serves them and the inlet.
