@@ -137,16 +137,25 @@ def test_ctrl_c_ends_all_ranks(ranks):
         signal.signal(signal.SIGINT, previous)
         wait_for(process, "iteration 1,")
         family = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(signal.SIGINT)
+        # To a rank, since Open MPI's launcher would end the job itself, with a status of its own.
+        *_, last = filter(is_a_rank, [psutil.Process(process.pid), *family])
+        last.send_signal(signal.SIGINT)
         out, err = process.communicate(timeout=20)
-        assert process.returncode == 130 or (ranks > 1 and process.returncode)
-        assert "objective" not in out
+        assert (process.returncode, out) == (130, "")
+        if ranks == 1:
+            assert err.endswith("robust-ocp: interrupted\n")
+        else:
+            assert re.search(r"MPI_Abort\(MPI_COMM_WORLD, 130\)|Errorcode: 130\n", err), err
         assert "Traceback" not in err
         assert "samples, 00:" not in err  # no bar in a pipe, also through mpirun
         deadline = time.monotonic() + 10
         while any(map(is_at_work, family)):
             assert time.monotonic() < deadline
             time.sleep(0.05)
+
+
+def is_a_rank(process):
+    return process.cmdline()[1:3] == COMMAND
 
 
 def is_at_work(process):

@@ -19,6 +19,13 @@ SMALL = {
     "elasticity": (1, (1e-3, 1e6)),
     "stokes": (2, (1.0, 1.0)),
 }
+# The iterations with beta times 1e3, 1 and 1e-3.
+MEASURED = {
+    "plume": (2, 5, 14),
+    "cooling": (2, 4, 12),
+    "elasticity": (4, 6, 10),
+    "stokes": (7, 11, 21),
+}
 
 
 def demo(name):
@@ -47,4 +54,4 @@ def test_few_iterations_over_six_decades_of_beta(name):
     problem = demo(name)["build_problem"](samples=32)
     solver = rocp.Solver(problem)
     counts = [solver.solve(beta=problem.beta * factor).iterations for factor in (1e3, 1, 1e-3)]
-    assert max(counts) <= 40, counts
+    assert all(count <= usual + 1 for count, usual in zip(counts, MEASURED[name])), counts
