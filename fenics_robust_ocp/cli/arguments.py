@@ -1,6 +1,7 @@
 """Read the command line, and refuse flags that contradict each other or would do nothing."""
 
 import argparse
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +15,7 @@ _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf(inity)?$|nan$)", re.IGNORECASE)
 _ONE_DASH = re.compile(r"-[A-Za-z][\w-]+(=.*)?")
 _FOR_PETSC = re.compile(r"(\w+_)?(ksp|pc|mat)_\w+|log_view")
 
-_OF_FIELDS = ("field", "sigma2", "corr_len_sq", "kl_terms", "gauss", "samples", "seed", "validate")
-_MARGINS = ("header", "index", "footer")
-_OF_FILES = ("weights", "name", "per", "grid", "extent", "layer", "decimal", *_MARGINS)
+_OF_FIELDS = [flag.name for flag in table.FIELDS]
 
 
 class Answer(Exception):
@@ -43,7 +42,17 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    table.add_flags(parser)
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.add_argument("-v", "--verbose", action="store_true", help="log each iteration")
+    parser.add_argument("--json", action="store_true", help="print one JSON object and no more")
+    for title, section in table.SECTIONS.items():
+        group = parser.add_argument_group(title)
+        # argparse gets no defaults, since the checks must see which flags were typed.
+        for name, kind, shown, text, default, nargs in section:
+            if default is not None and "default" not in text:
+                text += f" (default: {default})"
+            values: Any = {"choices" if isinstance(kind, tuple) else "type": kind}
+            group.add_argument(_spelt(name), metavar=shown, help=text, nargs=nargs, **values)
     own, petsc_options = _split(argv, set(vars(parser.parse_args([]))))
     flags = parser.parse_args(own)
     if flags.version:
@@ -54,6 +63,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     _check_method(flags)
     _fill_in_defaults(flags)
     return flags
+
+
+def values_of(flags: argparse.Namespace, *names: str, prefix: str = "") -> dict[str, Any]:
+    """The values of flags that are named as the library's keywords are, after a prefix."""
+    return {name: getattr(flags, prefix + name) for name in names}
 
 
 def _split(argv: Sequence[str], names: set[str]) -> tuple[list[str], dict[str, str | None]]:
@@ -109,9 +123,10 @@ def _check_files(flags: argparse.Namespace) -> None:
     if flags.mesh:
         _refuse(flags, ["cells"], "cannot go with --mesh. Choose one of them")
     if not flags.kappa:
-        _refuse(flags, _OF_FILES, "describes the files of --kappa, which is missing")
+        names = [flag.name for flag in table.FILES]
+        _refuse(flags, names, "describes the files of --kappa, which is missing")
     if not flags.weights:
-        _refuse(flags, [f"weights_{name}" for name in _MARGINS], "needs --weights")
+        _refuse(flags, [flag.name for flag in table.WEIGHTS], "needs --weights")
     if flags.grid:
         _refuse(flags, ["per"], "cannot go with --grid. Choose one of them")
     else:
@@ -142,7 +157,7 @@ def _fill_in_defaults(flags: argparse.Namespace) -> None:
     if not lognormal:
         idle.add("corr_len_sq")
     idle.add("samples" if flags.gauss or not (flags.samples or lognormal) else "gauss")
-    for name, value in table.DEFAULTS.items():
-        if getattr(flags, name) is None and name not in idle:
-            setattr(flags, name, value)
+    for flag in itertools.chain(*table.SECTIONS.values()):
+        if getattr(flags, flag.name) is None and flag.name not in idle:
+            setattr(flags, flag.name, flag.default)
     flags.validation_seed = flags.seed + 1 if flags.validate else None

@@ -19,7 +19,10 @@ from ..statement.risk import CVaR
 from ..uncertainty.ensemble import Ensemble
 from ..uncertainty.fields import BoundedField
 from ..uncertainty.inputs import RandomInput
+from .arguments import values_of
 
+_OF_THE_MODEL = ("beta", "gamma", "control_norm", "target", "source", "bounds", "sparsity")
+_MARGINS = ("header", "index", "footer")
 _VALUES_AT_A_TIME = 2**20
 # The least that each rank takes, whatever the solver and --max-memory.
 _BYTES_PER_NODE, _BYTES_PER_SAMPLE = 3000, 24
@@ -48,19 +51,8 @@ def build_case(flags: Namespace) -> tuple[Problem, Ensemble | None]:
                 ensemble = field.monte_carlo(flags.samples, flags.seed)
             if flags.validate:
                 fresh = field.monte_carlo(flags.validate, flags.validation_seed)
-    problem = models.diffusion_problem(
-        kappa,
-        ensemble,
-        beta=flags.beta,
-        gamma=flags.gamma,
-        control_norm=flags.control_norm,
-        target=flags.target,
-        source=flags.source,
-        bounds=flags.bounds,
-        sparsity=flags.sparsity,
-        risk=risk,
-    )
-    return problem, fresh
+    given = values_of(flags, *_OF_THE_MODEL)
+    return models.diffusion_problem(kappa, ensemble, risk=risk, **given), fresh
 
 
 def _require_room(flags: Namespace, nodes: int, memory: int) -> None:
@@ -96,25 +88,14 @@ def _read_ensemble(flags: Namespace, domain: Any) -> tuple[fem.Function, Ensembl
     kappa, samples = read_coefficient(
         flags.kappa[0] if len(flags.kappa) == 1 else flags.kappa,
         domain,
-        name=flags.name,
-        per=flags.per,
         grid=flags.grid and tuple(flags.grid),
         extent=flags.extent and list(zip(flags.extent[::2], flags.extent[1::2])),
-        layer=flags.layer,
-        decimal=flags.decimal,
-        header=flags.header,
-        index=flags.index,
-        footer=flags.footer,
+        **values_of(flags, "name", "per", "layer", "decimal", *_MARGINS),
     )
     weights = samples.weights
     if flags.weights:
-        weights = read_weights(
-            flags.weights,
-            decimal=flags.decimal,
-            header=flags.weights_header,
-            index=flags.weights_index,
-            footer=flags.weights_footer,
-        )
+        margins = values_of(flags, *_MARGINS, prefix="weights_")
+        weights = read_weights(flags.weights, decimal=flags.decimal, **margins)
         if len(weights) != len(samples):
             raise ProblemError(
                 f"{flags.weights}: found {len(weights)} weights for {len(samples)} samples. "

@@ -5,9 +5,8 @@ import logging
 import os
 import signal
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 
 from mpi4py import MPI
 
@@ -20,7 +19,7 @@ _STDOUT, _STDERR = 1, 2
 def show(text: str) -> None:
     """Print on standard output, once for all the ranks."""
     if MPI.COMM_WORLD.rank == 0:
-        if _in_main_thread():
+        with suppress(ValueError):  # Only the main thread may set a signal's handler.
             signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report it as a crash
         try:
             print(text, flush=True)
@@ -77,16 +76,9 @@ def _divert_stdout() -> None:
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Let Ctrl-C end the whole job: a rank that waits inside MPI never sees KeyboardInterrupt."""
-    if MPI.COMM_WORLD.size == 1 or not _in_main_thread():
+    with ExitStack() as stack:
+        if MPI.COMM_WORLD.size > 1:
+            with suppress(ValueError):
+                old = signal.signal(signal.SIGINT, lambda *_: MPI.COMM_WORLD.Abort(INTERRUPTED))
+                stack.callback(signal.signal, signal.SIGINT, old)
         yield
-        return
-    previous = signal.signal(signal.SIGINT, lambda *_: MPI.COMM_WORLD.Abort(INTERRUPTED))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _in_main_thread() -> bool:
-    """Python lets no other thread set a signal's handler."""
-    return threading.current_thread() is threading.main_thread()

@@ -24,7 +24,7 @@ def as_object(
     """The object of ``--json``. Collective."""
     result = {
         "objective": solution.objective,
-        "control_norm": _l2_norm(solution.control),
+        "control_norm": math.sqrt(fem.assemble_scalar(compile_form(solution.control**2 * ufl.dx))),
         "iterations": solution.iterations,
         "pde_solves": solution.pde_solves,
         "samples": len(solution.losses),
@@ -69,11 +69,6 @@ def plain_flags(flags: Namespace) -> dict[str, Any]:
     if flags.bounds is not None:
         settings["bounds"] = [bound if math.isfinite(bound) else None for bound in flags.bounds]
     return settings
-
-
-def _l2_norm(function: fem.Function) -> float:
-
-    return math.sqrt(fem.assemble_scalar(compile_form(function**2 * ufl.dx)))
 
 
 def _peak_bytes() -> int:
