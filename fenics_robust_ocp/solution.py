@@ -4,7 +4,6 @@ import operator
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,8 +11,7 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from .errors import ProblemError
-from .plotting import figure as pictures
-from .runtime.parallel import Array, together
+from .runtime.parallel import Array
 from .storage import saved_results
 
 
@@ -84,7 +82,12 @@ class Solution:
 
     def save(self, folder: str | os.PathLike[str], *, picture: bool = False) -> None:
         """Write a folder for `load` and ParaView, with solution.png if asked. Collective."""
-        saved_results.save_result(self, folder, pictures.picture_of(self) if picture else None)
+        png = None
+        if picture:
+            from .plotting.figure import picture_of  # Matplotlib is slow to import.
+
+            png = picture_of(self)
+        saved_results.save_result(self, folder, png)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the solution, and write the picture if a path is given. Collective.
@@ -92,11 +95,9 @@ class Solution:
         Returns:
             A Matplotlib figure on rank 0, and None on the others.
         """
-        figure = pictures.draw(self)
-        with together(self.comm):
-            if figure is not None and path is not None:
-                pictures.write(figure, Path(path))
-        return figure
+        from .plotting.figure import draw
+
+        return draw(self, path)
 
     def __repr__(self) -> str:
         return f"<Solution: objective {self.objective:.9g} after {self.iterations} iterations>"

@@ -11,12 +11,17 @@ import ufl
 from dolfinx import fem, mesh
 
 from fenics_robust_ocp import Solution
+from fenics_robust_ocp.storage.checkpoint import Checkpoint
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 
 
 def shared_path(tmp_path, name="result"):
     return Path(WORLD.bcast(str(tmp_path / name)))
+
+
+def checkpoint_at(path, fingerprint, comm):
+    return Checkpoint(path, {1: fingerprint, 2: fingerprint}, comm)
 
 
 def box(comm, cell="triangle", n=3):

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from ..errors import ConvergenceError, ProblemError
-from ..plotting.figure import picture_of
 from ..runtime.parallel import abort_if_alone
 from ..solver import evaluate, solve
 from ..storage.saved_results import check_destination, save_result
 from . import console, summary
-from .arguments import Answer, parse
+from .arguments import Answer, parse, values_of
 from .case import build_case
 
 SOLVED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
@@ -23,8 +22,13 @@ SOLVED, NOT_CONVERGED, BAD_INPUT = 0, 1, 2
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, on all of ``MPI.COMM_WORLD``, and return its exit status."""
     try:
+        flags = parse(sys.argv[1:] if argv is None else argv)
         with console.interruptible(), abort_if_alone(MPI.COMM_WORLD):
-            console.show(_output(sys.argv[1:] if argv is None else argv))
+            with console.logging_shown(flags.verbose), console.stdout_reserved(flags.json):
+                output = _run(flags)
+            console.show(output)
+    except Answer as answer:
+        console.show(str(answer))
     except ProblemError as error:
         console.complain(f"error: {error}")
         return BAD_INPUT
@@ -40,35 +44,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     return SOLVED
 
 
-def _output(argv: Sequence[str]) -> str:
-    try:
-        flags = parse(argv)
-    except Answer as answer:
-        return str(answer)
-    with console.logging_shown(flags.verbose), console.stdout_reserved(flags.json):
-        return _run(flags)
-
-
 def _run(flags: Namespace) -> str:
     if flags.out is not None:
         check_destination(flags.out, MPI.COMM_WORLD)
     began = time.perf_counter()
     problem, fresh = build_case(flags)
     building = time.perf_counter() - began
-    options = {name: getattr(flags, name) for name in ("backend", "petsc_options", "max_memory")}
-    solution = solve(
-        problem,
-        flags.method,
-        rtol=flags.rtol,
-        max_it=flags.max_it,
-        chebyshev_steps=flags.chebyshev_steps,
-        multigrid_cycles=flags.multigrid_cycles,
-        checkpoint=flags.checkpoint,
-        **options,
-    )
+    options = values_of(flags, "backend", "petsc_options", "max_memory")
+    steering = values_of(flags, "rtol", "max_it", "chebyshev_steps", "multigrid_cycles")
+    solution = solve(problem, flags.method, checkpoint=flags.checkpoint, **steering, **options)
     solution.timings["setup"] += building
     solution.timings["total"] += building
     if flags.out is not None:
+        from ..plotting.figure import picture_of  # Matplotlib is slow to import.
+
         solution.parameters["flags"] = summary.plain_flags(flags)
         # The folder was checked before the solve. What has come since must not cost the result.
         save_result(solution, flags.out, picture_of(solution), crowded=True)

@@ -1,18 +1,18 @@
-"""Functions as flat segments and triangles to draw: a mesh, its boundary, or a slice of either."""
+"""Functions as flat pieces to draw: on chosen cells, facets or vertices, or on a slice of them."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import basix
 import numpy as np
 from dolfinx import mesh
+from scipy.spatial import Delaunay
 
 from ..runtime.parallel import Array
-from ..spaces.cell_values import Part, positions
+from ..spaces.cell_values import Part, cell_entities, positions
 
 # Cells are subdivided until a picture has about this many pieces along a side.
-_PIECES_ALONG_A_SIDE = {1: 400, 2: 64}
+_PIECES_ALONG_A_SIDE = {1: 400, 2: 64, 3: 64}
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Plane:
 
 @dataclass(frozen=True)
 class Simplices:
-    """Segments, triangles or tetrahedra that share no corners, so that values may jump.
+    """Points, segments, triangles or tetrahedra that share no corners, so that values may jump.
 
     Attributes:
         corners: Positions, with shape (simplices, corners, 3).
@@ -45,15 +45,9 @@ class Simplices:
     corners: Array
     values: Array
 
-    @classmethod
-    def joined(cls, groups: Iterable["Simplices"]) -> "Simplices":
-        """All of several groups as one."""
-        corners, values = zip(*((group.corners, group.values) for group in groups))
-        return cls(np.concatenate(corners), np.concatenate(values))
-
     @property
     def dim(self) -> int:
-        """1 for segments, 2 for triangles."""
+        """0 for points, 1 for segments, 2 for triangles."""
         return self.corners.shape[1] - 1
 
     @property
@@ -84,53 +78,57 @@ class Simplices:
         return Simplices(joined[:, :, :3], joined[:, :, 3:])
 
 
-def interior(part: Part, plane: Plane | None) -> Simplices:
-    """A function on its cells, or on their cut by a plane."""
-    cells = _cells(part.domain, plane)
-    cell_type = part.domain.basix_cell()
-    points, simplices = _subdivision(cell_type, _level(part.domain, len(cells)))
-    return _sample(part, cells, points, simplices, plane)
+def tessellate(part: Part, dim: int, chosen: Array, plane: Plane | None) -> Simplices:
+    """A function on some entities of a dimension, or on their cut by a plane.
+
+    ``chosen`` has a row for each cell, and a column for each of the cell's entities.
+    """
+    domain, cell_type = part.domain, part.domain.basix_cell()
+    if plane is not None:
+        chosen = np.logical_and(chosen, plane.crossed_cells(domain)[:, None])
+    entity_type = basix.cell.subentity_types(cell_type)[dim][0]
+    points, simplices = _subdivision(entity_type, dim, int(chosen.sum()))
+    # The vertices at the ends of the reference entity's axes.
+    axes = [np.argmax((basix.geometry(entity_type) == unit).all(axis=1)) for unit in np.eye(dim)]
+    corners, values = [], []
+    for vertices, column in zip(basix.topology(cell_type)[dim], chosen.T):
+        ends, cells = basix.geometry(cell_type)[vertices], np.flatnonzero(column)
+        inside = ends[0] + points @ (ends[axes] - ends[0])
+        corners.append(positions(domain, inside, cells)[:, simplices])
+        values.append(part.at(inside, cells)[:, simplices])
+    components = int(np.prod(values[0].shape[3:]))
+    whole = Simplices(
+        np.concatenate(corners).reshape(-1, dim + 1, 3),
+        np.concatenate(values).reshape(-1, dim + 1, components),
+    )
+    return whole if plane is None else whole.cut(plane)
 
 
 def boundary(part: Part, plane: Plane | None) -> Simplices:
-    """A function on the exterior facets of a 2D or 3D mesh, or on their cut by a plane."""
-    topology, cell_type = part.domain.topology, part.domain.basix_cell()
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    cells = _cells(part.domain, plane)
-    facet_vertices = basix.topology(cell_type)[-2]
-    facets = topology.connectivity(topology.dim, topology.dim - 1).array
-    facets = facets.reshape(-1, len(facet_vertices))[cells]
-    exterior = np.isin(facets, mesh.exterior_facet_indices(topology))
-    facet_type = basix.cell.subentity_types(cell_type)[-2][0]
-    points, simplices = _subdivision(facet_type, _level(part.domain, len(cells)))
-    groups = []
-    for index, vertices in enumerate(facet_vertices):
-        origin, *others = basix.geometry(cell_type)[vertices[: topology.dim]]
-        on_facet = origin + points @ (np.array(others) - origin)
-        groups.append(_sample(part, cells[exterior[:, index]], on_facet, simplices, plane))
-    return Simplices.joined(groups)
+    """A function on the exterior facets, or on their cut by a plane."""
+    dim = part.domain.topology.dim - 1
+    facets = cell_entities(part.domain, dim)
+    exterior = np.isin(facets, mesh.exterior_facet_indices(part.domain.topology))
+    return tessellate(part, dim, exterior, plane)
 
 
-def has_one_facet_type(domain: mesh.Mesh) -> bool:
-    """Whether `boundary` can take the mesh: prisms and pyramids have two kinds of facet."""
-    return len(set(basix.cell.subentity_types(domain.basix_cell())[-2])) == 1
+def telling_plane(part: Part, chosen: Array) -> Plane:
+    """A plane through a 3D mesh that shows where a function is large in the chosen cells.
 
-
-def telling_plane(part: Part) -> Plane:
-    """A plane through a 3D mesh that shows where a function is large.
-
-    A middle plane is preferred, the broadest first; failing those, one through the peak.
+    A middle plane is preferred: the broadest, and of those the one that a vector crosses least.
+    Failing those, it is one through the peak.
     """
     domain = part.domain
     low, widths = domain.geometry.x.min(axis=0), np.ptp(domain.geometry.x, axis=0)
     centre = basix.geometry(domain.basix_cell()).mean(axis=0, keepdims=True)
     centres = positions(domain, centre)[:, 0]
-    sizes = np.linalg.norm(part.at(centre).reshape(len(centres), -1), axis=1)
-    axes = sorted((2, 1, 0), key=lambda axis: round(widths[axis] / widths.max(), 2))
+    values = np.nan_to_num(part.at(centre).reshape(len(centres), -1), posinf=0, neginf=0) * chosen
+    sizes = np.linalg.norm(values, axis=1)
+    across = np.abs(values).sum(axis=0) if values.shape[1] == 3 else np.zeros(3)
+    axes = sorted((2, 1, 0), key=lambda axis: (round(widths[axis] / widths.max(), 2), across[axis]))
     middles = [Plane(axis, low[axis] + widths[axis] / 2, widths[axis]) for axis in axes]
-    sizes[~np.isfinite(sizes)] = 0
     if not sizes.any():
-        sizes = np.ones_like(sizes)
+        sizes = 1.0 * chosen[:, 0]
     for plane in middles:
         crossed = sizes[plane.crossed_cells(domain)]
         if crossed.max(initial=0.0) >= 0.7 * sizes.max():
@@ -140,39 +138,15 @@ def telling_plane(part: Part) -> Plane:
     return Plane(axes[0], peaks[peaks.size // 2], widths[axes[0]])
 
 
-def _cells(domain: mesh.Mesh, plane: Plane | None) -> Array:
-    if plane is None:
-        return np.arange(len(domain.geometry.dofmaps[0]))
-    return np.flatnonzero(plane.crossed_cells(domain))
-
-
-def _level(domain: mesh.Mesh, cells: int) -> int:
-    dim = min(domain.topology.dim, 2)
-    level = round(_PIECES_ALONG_A_SIDE[dim] / max(cells, 1) ** (1 / dim))
-    return int(np.clip(level, 1, 3 if domain.topology.dim == 3 else 16))
-
-
-def _subdivision(cell_type: basix.CellType, level: int) -> tuple[Array, Array]:
-    """Points in a reference cell, and simplices that fill it."""
-    from scipy.spatial import Delaunay  # Slow to import, and needed only to draw.
-
+def _subdivision(cell_type: basix.CellType, dim: int, count: int) -> tuple[Array, Array]:
+    """Points in a reference cell, and simplices that fill it, fine enough for so many cells."""
+    if dim == 0:
+        return np.zeros((1, 0)), np.zeros((1, 1), int)
+    level = round(_PIECES_ALONG_A_SIDE[dim] / max(count, 1) ** (1 / min(dim, 2)))
+    level = int(np.clip(level, 1, 3 if dim == 3 else 16))
     points = basix.create_lattice(cell_type, level, basix.LatticeType.equispaced, True)
-    if points.shape[1] == 1:
+    if dim == 1:
         return points, np.arange(level)[:, None] + [0, 1]
     simplices = Delaunay(points).simplices
     volumes = np.linalg.det(points[simplices[:, 1:]] - points[simplices[:, :1]])
     return points, simplices[np.abs(volumes) > 1e-12]
-
-
-def _sample(
-    part: Part, cells: Array, points: Array, simplices: Array, plane: Plane | None
-) -> Simplices:
-    values = part.at(points, cells)
-    values = values.reshape(len(cells), len(points), int(np.prod(values.shape[2:])))
-    corners = positions(part.domain, points, cells)
-    shape = (len(cells) * len(simplices), simplices.shape[1])
-    whole = Simplices(
-        corners[:, simplices].reshape(*shape, 3),
-        values[:, simplices].reshape(*shape, values.shape[2]),
-    )
-    return whole if plane is None else whole.cut(plane)

@@ -15,7 +15,9 @@ import ufl
 
 from .._version import __version__
 from ..discretization.system import System
+from ..runtime.parallel import Array
 from ..statement.risk import is_mean
+from .control_map import describe_control
 
 
 @functools.cache
@@ -30,8 +32,8 @@ def versions() -> dict[str, str]:
     }
 
 
-def describe(system: System) -> dict[str, Any]:
-    """The problem's parameters, as JSON values."""
+def describe(system: System, control: Array | None = None) -> dict[str, Any]:
+    """The problem's parameters as JSON values; the control's unknowns add the active bounds."""
     problem = system.problem
     return {
         "samples": system.count,
@@ -42,6 +44,8 @@ def describe(system: System) -> dict[str, Any]:
         "bounds": [_describe_bound(bound) for bound in problem.bounds],
         "sparsity": problem.sparsity,
         "ranks": {"samples": system.ranks.samples.size, "space": system.ranks.space.size},
+        "names": {"state": problem.state.name, "control": problem.control.name},
+        "control_map": describe_control(system, control),
     }
 
 

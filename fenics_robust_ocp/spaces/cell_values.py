@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem, mesh
@@ -14,6 +16,31 @@ from dolfinx import fem, mesh
 from ..runtime.parallel import Array
 from .dofs import cell_dofs
 from .element_codec import Element, scalar_part
+
+
+def owned_cells(domain: mesh.Mesh) -> slice:
+    """The local cells that are not ghosts."""
+    return slice(domain.topology.index_map(domain.topology.dim).size_local)
+
+
+def gather_rows(comm: MPI.Comm, rows: Array) -> Array:
+    """All ranks' rows, in order, on rank 0; no rows on the others."""
+    pieces = comm.gather(rows) if comm.size > 1 else [rows]
+    return np.concatenate(pieces) if pieces else rows[:0]
+
+
+def cell_entities(domain: mesh.Mesh, dim: int) -> Array:
+    """Each local cell's vertices, edges, faces or own number, in Basix's order. Collective."""
+    topology = domain.topology
+    topology.create_connectivity(dim, topology.dim)
+    topology.create_connectivity(topology.dim, dim)
+    count = len(basix.topology(domain.basix_cell())[dim])
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, count)
+
+
+def has_one_facet_type(domain: mesh.Mesh) -> bool:
+    """Whether `cell_entities` can list the facets: prisms and pyramids have two kinds."""
+    return domain.topology.cell_name() not in ("prism", "pyramid")
 
 
 def simple_elements(element: Element, start: int = 0) -> Iterator[tuple[Element, slice]]:
@@ -111,19 +138,6 @@ class Part:
         smooth = (basix.SobolevSpace.H1, basix.SobolevSpace.H2, basix.SobolevSpace.H3)
         # Crouzeix-Raviart elements have no dof at a vertex, and jump there.
         return self.element.basix_sobolev_space in smooth and self.element.num_entity_dofs[0][0] > 0
-
-    def vanishes_inside(self) -> bool:
-        """Whether the mesh has dofs off its boundary, and only those on it are other than zero."""
-        if self.degree == 0:
-            return False
-        space = fem.functionspace(self.domain, scalar_part(self.element))
-        topology = self.domain.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = mesh.exterior_facet_indices(topology)
-        on_boundary = fem.locate_dofs_topological(space, topology.dim - 1, facets)
-        inside = ~np.isin(space.dofmap.list, on_boundary)
-        used = self.coefficients.reshape(*inside.shape, -1).any(axis=2)
-        return bool(inside.any() and used.any() and not used[inside].any())
 
     def at(self, points: Array, cells: Any = slice(None)) -> Array:
         """The values at reference points, with shape (cells, points, *value shape).

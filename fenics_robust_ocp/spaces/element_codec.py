@@ -1,5 +1,6 @@
 """Finite elements as JSON values, and back."""
 
+import enum
 import math
 from typing import Any
 
@@ -7,12 +8,40 @@ import basix
 import basix.ufl
 import numpy as np
 
-from ..runtime.parallel import Array
-
 Element = Any  # Basix keeps the base class of its UFL elements private.
 
 _HIGHEST_DEGREE = {0: 0, 1: 200, 2: 50, 3: 20}  # by the cell's dimension
 _MOST_COMPONENTS = 1_000_000
+# The arguments of Basix's constructors, in order: each stored key, and the attribute that holds it.
+_STANDARD = {
+    "family": "family",
+    "cell": "cell_type",
+    **{key: key for key in ("degree", "lagrange_variant", "dpc_variant", "discontinuous")},
+    "dof_ordering": "dof_ordering",
+}
+_CUSTOM = {
+    "cell": "cell_type",
+    "shape": "value_shape",
+    "span": "wcoeffs",
+    "points": "x",
+    "functionals": "M",
+    "derivatives": "interpolation_nderivs",
+    "map": "map_type",
+    "sobolev_space": "sobolev_space",
+    "discontinuous": "discontinuous",
+    "subdegree": "embedded_subdegree",
+    "superdegree": "embedded_superdegree",
+    "polyset": "polyset_type",
+}
+_ENUMS: dict[str, Any] = {
+    "cell": basix.CellType,
+    "family": basix.ElementFamily,
+    "lagrange_variant": basix.LagrangeVariant,
+    "dpc_variant": basix.DPCVariant,
+    "map": basix.MapType,
+    "sobolev_space": basix.SobolevSpace,
+    "polyset": basix.PolysetType,
+}
 
 
 def scalar_part(element: Element) -> Element:
@@ -35,26 +64,12 @@ def describe_element(element: Element) -> dict[str, Any]:
     if element.is_real:
         return {"kind": "real", "cell": cell}
     if element.is_quadrature:
-        points, weights = element.custom_quadrature()
-        return {
-            "kind": "quadrature",
-            "cell": cell,
-            "degree": int(element.degree),
-            "points": _describe_array(points),
-            "weights": _describe_array(weights),
-        }
-    if element.is_custom_element:
-        return _describe_custom(element.basix_element)
-    return {
-        "kind": "standard",
-        "cell": cell,
-        "family": element.element_family.name,
-        "degree": element.degree,
-        "lagrange_variant": element.lagrange_variant.name,
-        "dpc_variant": element.dpc_variant.name,
-        "discontinuous": element.discontinuous,
-        "dof_ordering": [int(dof) for dof in element.basix_element.dof_ordering],
-    }
+        points, weights = _plain(element.custom_quadrature())
+        rule = {"degree": int(element.degree), "points": points, "weights": weights}
+        return {"kind": "quadrature", "cell": cell, **rule}
+    kind, keys = ("custom", _CUSTOM) if element.is_custom_element else ("standard", _STANDARD)
+    inner = element.basix_element
+    return {"kind": kind} | {key: _plain(getattr(inner, name)) for key, name in keys.items()}
 
 
 def build_element(description: dict[str, Any], dtype: Any) -> Element:
@@ -69,32 +84,19 @@ def build_element(description: dict[str, Any], dtype: Any) -> Element:
             tuple(description["shape"]),
             symmetry=description["symmetric"] or None,
         )
-    cell = basix.CellType[description["cell"]]
+    values = {
+        key: _ENUMS[key][value] if key in _ENUMS else _with_arrays(value, dtype)
+        for key, value in description.items()
+    }
     if kind == "real":
-        return basix.ufl.real_element(cell, dtype=dtype)
+        return basix.ufl.real_element(values["cell"], dtype=dtype)
     if kind == "quadrature":
-        return basix.ufl.quadrature_element(
-            cell,
-            degree=description["degree"],
-            points=_build_array(description["points"], dtype),
-            weights=_build_array(description["weights"], dtype),
-            dtype=dtype,
-        )
+        rule = {key: values[key] for key in ("cell", "degree", "points", "weights")}
+        return basix.ufl.quadrature_element(**rule, dtype=dtype)
     if kind == "custom":
-        return _build_custom(description, dtype)
+        return basix.ufl.custom_element(*(values[key] for key in _CUSTOM), dtype)
     # `basix.ufl.element` would replace a variant that is unset by its own default.
-    return basix.ufl.wrap_element(
-        basix.create_element(
-            basix.ElementFamily[description["family"]],
-            cell,
-            description["degree"],
-            basix.LagrangeVariant[description["lagrange_variant"]],
-            basix.DPCVariant[description["dpc_variant"]],
-            description["discontinuous"],
-            dof_ordering=description["dof_ordering"],
-            dtype=dtype,
-        )
-    )
+    return basix.ufl.wrap_element(basix.create_element(*(values[key] for key in _STANDARD), dtype))
 
 
 def _check_size(description: dict[str, Any]) -> None:
@@ -103,53 +105,20 @@ def _check_size(description: dict[str, Any]) -> None:
         raise ValueError(f"an element has over {_MOST_COMPONENTS:,} components")
     if description["kind"] in ("standard", "custom"):
         highest = _HIGHEST_DEGREE[len(basix.topology(basix.CellType[description["cell"]])) - 1]
-        if (
-            max(description.get(key, 0) for key in ("degree", "superdegree", "derivatives"))
-            > highest
-        ):
+        degrees = [description.get(key, 0) for key in ("degree", "superdegree", "derivatives")]
+        if max(degrees) > highest:
             raise ValueError(f"an element's degree is over {highest}")
 
 
-def _describe_custom(element: Any) -> dict[str, Any]:
-    return {
-        "kind": "custom",
-        "cell": element.cell_type.name,
-        "shape": [int(n) for n in element.value_shape],
-        "span": _describe_array(element.wcoeffs),
-        "points": [[_describe_array(x) for x in entities] for entities in element.x],
-        "functionals": [[_describe_array(m) for m in entities] for entities in element.M],
-        "derivatives": element.interpolation_nderivs,
-        "map": element.map_type.name,
-        "sobolev_space": element.sobolev_space.name,
-        "discontinuous": element.discontinuous,
-        "subdegree": element.embedded_subdegree,
-        "superdegree": element.embedded_superdegree,
-        "polyset": element.polyset_type.name,
-    }
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):  # Nested lists would lose the shape of an empty array.
+        return {"shape": list(value.shape), "entries": value.ravel().tolist()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.name if isinstance(value, enum.Enum) else value
 
 
-def _build_custom(description: dict[str, Any], dtype: Any) -> Element:
-    return basix.ufl.custom_element(
-        basix.CellType[description["cell"]],
-        description["shape"],
-        _build_array(description["span"], dtype),
-        [[_build_array(x, dtype) for x in entities] for entities in description["points"]],
-        [[_build_array(m, dtype) for m in entities] for entities in description["functionals"]],
-        description["derivatives"],
-        basix.MapType[description["map"]],
-        basix.SobolevSpace[description["sobolev_space"]],
-        description["discontinuous"],
-        description["subdegree"],
-        description["superdegree"],
-        basix.PolysetType[description["polyset"]],
-        dtype=dtype,
-    )
-
-
-def _describe_array(array: Array) -> dict[str, Any]:
-    # Nested lists would lose the shape of an empty array.
-    return {"shape": list(array.shape), "entries": array.ravel().tolist()}
-
-
-def _build_array(description: dict[str, Any], dtype: Any) -> Array:
-    return np.array(description["entries"], dtype=dtype).reshape(description["shape"])
+def _with_arrays(value: Any, dtype: Any) -> Any:
+    if isinstance(value, dict):
+        return np.array(value["entries"], dtype=dtype).reshape(value["shape"])
+    return [_with_arrays(item, dtype) for item in value] if isinstance(value, list) else value

@@ -6,7 +6,8 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,18 @@ DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
+
+
+@contextmanager
+def reading(complaint: str, remedy: str) -> Iterator[None]:
+    """Report damaged content as a ProblemError."""
+    try:
+        yield
+    except ProblemError:
+        raise
+    except DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise ProblemError(f"{complaint} ({cause}). {remedy}") from error
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

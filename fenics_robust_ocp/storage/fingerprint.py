@@ -18,11 +18,10 @@ from ..discretization.system import System
 from ..discretization.unknowns import Unknowns
 from ..linalg.sparse import Family, Matrix, everywhere
 from ..runtime.parallel import Array, largest, together, total
-from ..spaces.cell_values import orientations, simple_elements
+from ..spaces.cell_values import orientations, owned_cells, simple_elements
 from ..spaces.dofs import cell_dofs
 from ..spaces.element_codec import scalar_part
 from ..statement.risk import Risk, is_mean
-from .snapshots import owned_cells
 
 TOLERANCE = 1e-9
 

@@ -1,5 +1,7 @@
 """Report each iteration, and write it to the checkpoint if there is one."""
 
+from pathlib import Path
+
 import numpy as np
 from dolfinx import fem
 
@@ -29,9 +31,9 @@ class Journal:
     ) -> Array | None:
         """Write to a checkpoint from now on. Returns its control, if the file exists."""
         system, controls = self._system, self._system.controls
-        marks = fingerprint(system, beta, gamma)
-        old_marks = old_fingerprint(system, mean_operator, beta, gamma)
-        self._checkpoint = checkpoint = Checkpoint(path, marks, system.ranks.world, old_marks)
+        marks = {2: fingerprint(system, beta, gamma)}
+        marks[1] = old_fingerprint(system, mean_operator, beta, gamma)
+        self._checkpoint = checkpoint = Checkpoint(Path(path), marks, system.ranks.world)
         self._control = fem.Function(controls.space)
         history = checkpoint.read(self._control)
         if history is None:

@@ -72,8 +72,7 @@ def write(
     manifest = {"format": FORMAT, "version": VERSION, "arrays": name, "views": list(views)}
     text = archive.to_json({**manifest, **summary}, indent=2) + "\n"
     claim(folder, crowded=crowded)
-    folder.mkdir(parents=True, exist_ok=True)
-    safe_files.clear_drafts(folder)
+    safe_files.prepare(folder)
     contents = {name: arrays, MANIFEST: text.encode(), **views}
     with safe_files.drafts(folder, contents) as publish, _our_turn(folder):
         earlier = claim(folder, crowded=True)

@@ -60,8 +60,9 @@ def replace(path: Path, content: bytes) -> None:
         publish()
 
 
-def clear_drafts(folder: Path) -> None:
-    """Remove the drafts of runs that were killed."""
+def prepare(folder: Path) -> None:
+    """Make a folder if it is missing, and remove the drafts of runs that were killed."""
+    folder.mkdir(parents=True, exist_ok=True)
     with suppress(OSError):
         for path in folder.glob(f"{_PREFIX}*.partial"):
             # On some clusters, one machine does not see the locks of another.

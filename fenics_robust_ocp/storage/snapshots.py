@@ -1,7 +1,8 @@
 """Meshes and functions as plain arrays on one rank, and back on any number of ranks."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -10,26 +11,21 @@ import ufl
 from dolfinx import common, cpp, fem, graph, mesh
 
 from ..runtime.parallel import Array, Ranks
-from ..spaces.cell_values import coordinate_element, orientations, reorient
+from ..spaces.cell_values import (
+    coordinate_element,
+    gather_rows,
+    orientations,
+    owned_cells,
+    reorient,
+)
 from ..spaces.dofs import unrolled
-from ..spaces.element_codec import Element
+from ..spaces.element_codec import Element, build_element, describe_element
 from ..spaces.partition import cell_partitioner
 
 
 def in_first_copy(comm: MPI.Intracomm, domain: mesh.Mesh) -> bool:
     """Whether this rank shares its copy of the mesh with rank 0. Collective over ``comm``."""
     return Ranks.of(comm, domain.comm).space.bcast(comm.rank == 0)  # type: ignore[arg-type]
-
-
-def gather_rows(comm: MPI.Comm, rows: Array) -> Array:
-    """All ranks' rows, in order, on rank 0; no rows on the others."""
-    pieces = comm.gather(rows) if comm.size > 1 else [rows]
-    return np.concatenate(pieces) if pieces else rows[:0]
-
-
-def owned_cells(domain: mesh.Mesh) -> slice:
-    """The local cells that are not ghosts."""
-    return slice(domain.topology.index_map(domain.topology.dim).size_local)
 
 
 def _gather_by_cell(domain: mesh.Mesh, local: Array, numbering: common.IndexMap) -> Array:
@@ -46,8 +42,7 @@ def _check_indices(name: str, indices: Array, shape: tuple[int, int], count: int
         raise ValueError(f"the table of {name} has an index out of range")
 
 
-@dataclass(frozen=True)
-class MeshSnapshot:
+class MeshSnapshot(NamedTuple):
     """A whole mesh, in DOLFINx's global numbering.
 
     Attributes:
@@ -133,8 +128,7 @@ class MeshSnapshot:
         return mesh.Mesh(mesh_type(comm, topology, geometry._cpp_object), ufl.Mesh(self.element))
 
 
-@dataclass(frozen=True)
-class FunctionSnapshot:
+class FunctionSnapshot(NamedTuple):
     """A whole function, tied to the cells so that it outlives the numbering of the dofs.
 
     Attributes:
@@ -153,9 +147,10 @@ class FunctionSnapshot:
     def gather(cls, function: fem.Function) -> "FunctionSnapshot":
         """Collect a function on its mesh's rank 0. Collective over the mesh."""
         space = function.function_space
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         return cls(
             space.ufl_element(),
-            gather_values(function),
+            gather_rows(space.mesh.comm, function.x.array[:owned]),  # Ghosts may be stale.
             _gather_by_cell(space.mesh, space.dofmap.list, space.dofmap.index_map),
             gather_rows(space.mesh.comm, orientations(space)[owned_cells(space.mesh)]),
         )
@@ -179,57 +174,57 @@ class FunctionSnapshot:
         function.x.scatter_forward()
 
 
-def gather_values(function: fem.Function) -> Array:
-    """The owned dofs of all ranks, on rank 0 of the mesh. Ghosts may be stale, so none is read."""
-    space = function.function_space
-    owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-    return gather_rows(space.mesh.comm, function.x.array[:owned])
+class Snapshot(NamedTuple):
+    """Several functions by key, and their meshes as "mesh0" and so on."""
 
-
-@dataclass(frozen=True)
-class Snapshot:
-    """Several functions and their meshes.
-
-    Attributes:
-        meshes: The distinct meshes.
-        functions: The functions, by key.
-        mesh_of: Each function's place in ``meshes``.
-        names: Each function's ``name``.
-    """
-
-    meshes: list[MeshSnapshot]
-    functions: dict[str, FunctionSnapshot]
+    pieces: dict[str, Any]
     mesh_of: dict[str, int]
     names: dict[str, str]
 
     @classmethod
-    def gather(
-        cls, functions: Mapping[str, fem.Function], comm: MPI.Intracomm
-    ) -> "Snapshot | None":
+    def gather(cls, functions: Mapping[str, Any], comm: MPI.Intracomm) -> "Snapshot | None":
         """Collect on rank 0 of ``comm``, which holds copies of the meshes; None on the others."""
         domains = {key: function.function_space.mesh for key, function in functions.items()}
         distinct = list(dict.fromkeys(domains.values()))
         if not in_first_copy(comm, distinct[0]):
             return None
         snapshot = cls(
-            [MeshSnapshot.gather(domain) for domain in distinct],
-            {key: FunctionSnapshot.gather(function) for key, function in functions.items()},
+            {f"mesh{i}": MeshSnapshot.gather(domain) for i, domain in enumerate(distinct)}
+            | {key: FunctionSnapshot.gather(function) for key, function in functions.items()},
             {key: distinct.index(domain) for key, domain in domains.items()},
             {key: function.name for key, function in functions.items()},
         )
         return snapshot if comm.rank == 0 else None
 
+    def flatten(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The header and the arrays of a file."""
+        elements = {key: describe_element(piece.element) for key, piece in self.pieces.items()}
+        arrays: dict[str, Array] = {}
+        for key, piece in self.pieces.items():
+            arrays |= {f"{key}.{name}": getattr(piece, name) for name in piece._fields[1:]}
+        return {"elements": elements, "mesh_of": self.mesh_of, "names": self.names}, arrays
+
+    @classmethod
+    def unflatten(cls, header: Any, arrays: Any, keys: Sequence[str]) -> "Snapshot":
+        """Read some functions of a file, and check them."""
+        pieces: dict[str, Any] = {}
+        mesh_of, names = ({key: header[part][key] for key in keys} for part in ("mesh_of", "names"))
+        for key, index in mesh_of.items():
+            domain = f"mesh{index}"
+            for kind, piece in ((MeshSnapshot, domain), (FunctionSnapshot, key)):
+                element = build_element(header["elements"][piece], arrays[f"{domain}.nodes"].dtype)
+                pieces[piece] = kind(element, *(arrays[f"{piece}.{n}"] for n in kind._fields[1:]))
+            pieces[domain].check()
+            pieces[key].check(len(pieces[domain].cell_nodes))
+        return cls(pieces, mesh_of, names)
+
     def restore(self, comm: MPI.Intracomm = MPI.COMM_SELF) -> dict[str, fem.Function]:
         """Make the functions anew. Collective over ``comm``; every rank needs the snapshot."""
-        meshes = [snapshot.restore(comm) for snapshot in self.meshes]
-        spaces: dict[tuple[int, Element], fem.FunctionSpace] = {}
-        functions = {}
-        for key, snapshot in self.functions.items():
-            domain, rows = meshes[self.mesh_of[key]]
-            kind = (self.mesh_of[key], snapshot.element)
-            if kind not in spaces:
-                spaces[kind] = fem.functionspace(domain, snapshot.element)
-            function = fem.Function(spaces[kind], name=self.names[key], dtype=snapshot.values.dtype)
-            snapshot.fill(function, rows)
-            functions[key] = function
+        mesh_at = functools.cache(lambda index: self.pieces[f"mesh{index}"].restore(comm))
+        space_on, functions = functools.cache(fem.functionspace), {}
+        for key, index in self.mesh_of.items():
+            (domain, rows), piece = mesh_at(index), self.pieces[key]
+            space = space_on(domain, piece.element)
+            functions[key] = fem.Function(space, name=self.names[key], dtype=piece.values.dtype)
+            piece.fill(functions[key], rows)
         return functions

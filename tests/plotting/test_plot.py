@@ -1,33 +1,27 @@
 """The picture shows the numbers that it should, for each kind of mesh and element."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from basix.ufl import element, mixed_element, real_element
 from dolfinx import fem, mesh
+from matplotlib.quiver import Quiver
 
+from fenics_robust_ocp import load
 from fenics_robust_ocp.plotting import tessellation
-from fenics_robust_ocp.plotting.figure import draw, png
+from fenics_robust_ocp.plotting.figure import draw, picture_of
 from fenics_robust_ocp.runtime.parallel import split_ranks
 from fenics_robust_ocp.spaces.cell_values import Part
 from made_up_results import SELF, WORLD, box, interpolated, plain_result, result_of, warped
+from panels import panel, value_range
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def panel(figure, title):
-    (axes,) = (axes for axes in figure.axes if axes.get_title().startswith(title))
-    return axes
-
-
-def coloured(axes):
-    return next(item for item in reversed(axes.collections) if item.colorbar is not None)
-
-
-def value_range(axes):
-    values = coloured(axes).get_array()
-    return pytest.approx((values.min(), values.max()), abs=1e-5)
+def every_cell(part):
+    return np.ones((len(part.coefficients), 1), bool)
 
 
 @pytest.mark.mpi
@@ -43,13 +37,13 @@ def test_rank_0_draws_the_whole_mesh():
 
 def test_the_png_needs_no_pyplot(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    assert png(draw(plain_result())).startswith(b"\x89PNG")
+    assert picture_of(plain_result()).startswith(b"\x89PNG")
 
 
 def test_holes_stay_empty_and_constant_cells_flat():
     holed = warped(SELF, "quadrilateral", 1, 2, tuple, keep=lambda x: abs(x[:2] - 0.5).max(0) > 0.1)
     (part,) = Part.all_of(interpolated(holed, ("DG", 0), lambda x: x[0]))
-    pieces = tessellation.interior(part, None)
+    pieces = tessellation.tessellate(part, 2, every_cell(part), None)
     sides = pieces.corners[:, 1:, :2] - pieces.corners[:, :1, :2]
     assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(8 / 9)
     assert np.unique(pieces.scalars.round(12)) == pytest.approx([1 / 6, 1 / 2, 5 / 6])
@@ -61,7 +55,7 @@ def test_holes_stay_empty_and_constant_cells_flat():
 @pytest.mark.parametrize("offset", [0.3, 0.5])
 def test_a_slice_covers_the_cross_section_once(cell, offset):
     (part,) = Part.all_of(interpolated(box(SELF, cell, 2), ("P", 1), lambda x: x[0] + 2 * x[1]))
-    pieces = tessellation.interior(part, tessellation.Plane(1, offset, 1.0))
+    pieces = tessellation.tessellate(part, 3, every_cell(part), tessellation.Plane(1, offset, 1.0))
     sides = pieces.corners[:, 1:, ::2] - pieces.corners[:, :1, ::2]
     assert np.abs(np.linalg.det(sides)).sum() / 2 == pytest.approx(1)
     np.testing.assert_allclose(pieces.scalars, pieces.corners[:, :, 0] + 2 * offset, atol=1e-5)
@@ -76,13 +70,17 @@ def test_the_slice_finds_a_local_control():
     assert value_range(axes) == (0, 3)
 
 
-@pytest.mark.parametrize(("cell", "axis"), [("triangle", 1), ("tetrahedron", 2)])
-def test_a_boundary_control_is_a_thick_line(cell, axis):
-    control = interpolated(box(SELF, cell), ("P", 1), lambda x: 2.0 * np.isclose(x[axis], 1))
-    axes = panel(draw(result_of(control)), "Control")
-    assert "on the boundary" in axes.get_title()
-    assert coloured(axes).get_linewidth()[0] > 3
-    assert value_range(axes) == (0, 2)
+def test_the_slice_lies_along_a_vector():
+    sagging = interpolated(
+        box(SELF, "hexahedron", 2), ("P", 1, (3,)), lambda x: x * [[1], [0], [1]]
+    )
+    assert "y = 0.5" in panel(draw(result_of(sagging)), "Mean").get_title()
+
+
+def test_a_result_of_an_earlier_release_is_drawn():
+    figure = load(Path(__file__).parents[1] / "storage" / "data" / "result_v1").plot()
+    assert panel(figure, "Mean").get_title().startswith("Mean of the state")
+    assert not figure.subfigs[0].legends
 
 
 def test_a_control_on_a_boundary_mesh_is_drawn_there():
@@ -100,10 +98,11 @@ def test_a_mixed_state_shows_its_velocity_and_amplitudes_are_bars():
     flow.sub(0).interpolate(lambda x: (3 * x[0], -4 * x[0]))
     control = fem.Function(fem.functionspace(domain, real_element("triangle", (3,))))
     control.x.array[:] = [1, -2, 3]
-    figure = draw(result_of(control, flow))
+    figure = draw(result_of(control, flow, parameters={"names": {"state": "velocity"}}))
+    assert panel(figure, "Mean").get_title() == "Mean of velocity\n(magnitude)"
     assert [bar.get_height() for bar in panel(figure, "Control").patches] == [1, -2, 3]
     assert value_range(panel(figure, "Mean")) == (0, 5)
-    arrows = panel(figure, "Mean").collections[-1]
+    (arrows,) = panel(figure, "Mean").findobj(Quiver)
     np.testing.assert_allclose(arrows.V, -4 * arrows.X, atol=1e-12)
 
 
@@ -132,6 +131,7 @@ def test_the_charts_show_the_history_and_the_weights(method, label):
     assert convergence.lines[1].get_xdata().tolist() == [2]
     heights = [bar.get_height() for bar in panel(figure, "Loss").patches]
     assert [height for height in heights if height] == [0.5, 0.25, 0.25]
+    assert panel(figure, "Loss").lines[1].get_label() == "95% quantile 0.5"
 
 
 @pytest.mark.parametrize("history", [[0.0], [1.0], []])

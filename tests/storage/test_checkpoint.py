@@ -12,8 +12,8 @@ from dolfinx import fem, mesh
 from fenics_robust_ocp.errors import ProblemError
 from fenics_robust_ocp.runtime.parallel import split_ranks
 from fenics_robust_ocp.storage import checkpoint as checkpoint_module
-from fenics_robust_ocp.storage.checkpoint import Checkpoint
-from made_up_results import SELF, WORLD, box, interpolated, plain_result, shared_path
+from fenics_robust_ocp.storage.checkpoint import Checkpoint, reserved
+from made_up_results import SELF, WORLD, box, checkpoint_at, interpolated, plain_result, shared_path
 
 pytestmark = pytest.mark.mpi
 
@@ -62,14 +62,14 @@ def test_any_split_of_the_ranks_resumes_from_any_other(case, tmp_path):
     splits = [split_ranks(size) for size in (1, 2, 3, 4) if WORLD.size % size == 0]
     controls = [CONTROLS[case](comm) for comm in splits]
     for written in controls:
-        writer = Checkpoint(path, FINGERPRINT, WORLD)
+        writer = checkpoint_at(path, FINGERPRINT, WORLD)
         control = fem.Function(written.function_space)
         writer.write(control, [1.0])
         control.x.array[:] = written.x.array
         writer.write(control, [1.0, 1 / 3])
         for expected in controls:
             found = fem.Function(expected.function_space)
-            assert Checkpoint(path, FINGERPRINT, WORLD).read(found) == [1.0, 1 / 3]
+            assert checkpoint_at(path, FINGERPRINT, WORLD).read(found) == [1.0, 1 / 3]
             rounding = 0 if expected is written else 1e-12
             np.testing.assert_allclose(found.x.array, expected.x.array, rtol=0, atol=rounding)
 
@@ -77,28 +77,34 @@ def test_any_split_of_the_ranks_resumes_from_any_other(case, tmp_path):
 def test_without_a_file_there_is_nothing_to_read(tmp_path):
     control = plain_result(WORLD).control
     before = control.x.array.copy()
-    assert Checkpoint(shared_path(tmp_path), FINGERPRINT, WORLD).read(control) is None
+    assert checkpoint_at(shared_path(tmp_path), FINGERPRINT, WORLD).read(control) is None
     np.testing.assert_array_equal(control.x.array, before)
     assert not list(tmp_path.iterdir())
+
+
+def resume(path, fingerprint=FINGERPRINT):
+    with reserved(path, WORLD):
+        return checkpoint_at(path, fingerprint, WORLD).read(plain_result(WORLD).control)
 
 
 @pytest.fixture
 def written(tmp_path):
     path = shared_path(tmp_path)
-    Checkpoint(path, FINGERPRINT, WORLD).write(plain_result(WORLD).control, [1.0])
+    checkpoint_at(path, FINGERPRINT, WORLD).write(plain_result(WORLD).control, [1.0])
     return path
 
 
 def test_another_problem_is_refused_by_the_keys_that_differ(written):
-    Checkpoint(written, FINGERPRINT | {"beta": 0.01 * (1 + 1e-10), "samples": np.int64(3)}, WORLD)
+    same = FINGERPRINT | {"beta": 0.01 * (1 + 1e-10), "samples": np.int64(3)}
+    assert resume(written, same) == [1.0]
     other = {"beta": 0.01 * (1 + 1e-8), "samples": 3, "gamma": 0.5}
     with pytest.raises(ProblemError, match=r"beta is .*gamma is absent.*method is") as refusal:
-        Checkpoint(written, other, WORLD)
+        resume(written, other)
     assert "samples is" not in str(refusal.value)
 
 
 def test_another_space_is_refused(written):
-    checkpoint = Checkpoint(written, FINGERPRINT, WORLD)
+    checkpoint = checkpoint_at(written, FINGERPRINT, WORLD)
     stretched = box(WORLD)
     stretched.geometry.x[:] *= 1.001
     for domain, degree in [(box(WORLD), 2), (box(WORLD, n=4), 1), (stretched, 1)]:
@@ -114,19 +120,19 @@ def test_other_files_and_bad_paths_are_refused(written):
         np.savez(folder / "arrays.npz", values=np.ones(3))
     for name in ("text", "cut", "arrays.npz"):
         with pytest.raises(ProblemError, match="not a checkpoint"):
-            Checkpoint(folder / name, FINGERPRINT, WORLD)
+            resume(folder / name)
     with pytest.raises(ProblemError, match="not a file"):
-        Checkpoint(folder, FINGERPRINT, WORLD)
+        resume(folder)
     with pytest.raises(ProblemError, match="Cannot write"):
-        Checkpoint(folder / "text" / "below", FINGERPRINT, WORLD)
+        resume(folder / "text" / "below")
 
 
 def test_a_newer_format_is_refused(written, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint_module, "VERSION", 3)
-        Checkpoint(written, FINGERPRINT, WORLD).write(plain_result(WORLD).control, [1.0])
+        Checkpoint(written, {2: FINGERPRINT, 3: {}}, WORLD).write(plain_result(WORLD).control, [1])
     with pytest.raises(ProblemError, match=r"version 3.*upgrade"):
-        Checkpoint(written, FINGERPRINT, WORLD)
+        resume(written)
 
 
 def test_a_full_disk_leaves_the_earlier_checkpoint(written, monkeypatch):
@@ -134,7 +140,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(written, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", fill_up)
-    checkpoint, control = Checkpoint(written, FINGERPRINT, WORLD), plain_result(WORLD).control
+    checkpoint, control = checkpoint_at(written, FINGERPRINT, WORLD), plain_result(WORLD).control
     with pytest.raises(ProblemError, match="No space left"):
         checkpoint.write(control, [1.0, 0.5])
     assert checkpoint.read(control) == [1.0]
@@ -147,5 +153,5 @@ def test_format_version_1_still_opens(tmp_path):
     for comm in (SELF, WORLD):
         expected = plain_result(comm, n=2).control
         found = fem.Function(expected.function_space)
-        assert Checkpoint(copy, FINGERPRINT, WORLD).read(found) == [1.0, 0.25]
+        assert checkpoint_at(copy, FINGERPRINT, WORLD).read(found) == [1.0, 0.25]
         np.testing.assert_allclose(found.x.array, expected.x.array, atol=1e-14)

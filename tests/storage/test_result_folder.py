@@ -17,9 +17,8 @@ import pytest
 from fenics_robust_ocp import load
 from fenics_robust_ocp.errors import ProblemError
 from fenics_robust_ocp.storage import archive
-from fenics_robust_ocp.storage.checkpoint import Checkpoint
 from fenics_robust_ocp.storage.saved_results import check_destination, save_result
-from made_up_results import SELF, WORLD, plain_result, shared_path
+from made_up_results import SELF, WORLD, checkpoint_at, plain_result, shared_path
 
 
 def with_mpi_on(cases, *chosen):
@@ -89,7 +88,7 @@ def test_checking_a_destination_leaves_no_trace(tmp_path):
 
 def test_a_run_may_keep_its_checkpoint_in_the_folder(tmp_path):
     result = plain_result()
-    checkpoint = Checkpoint(tmp_path / "out" / "run.ckpt", {}, SELF)
+    checkpoint = checkpoint_at(tmp_path / "out" / "run.ckpt", {}, SELF)
     checkpoint.write(result.control, [1.0])
     save_result(result, tmp_path / "out")
     assert checkpoint.read(result.control) == [1.0]
@@ -155,7 +154,7 @@ KILLED_WHILE_WRITING = """
 import os, signal, sys
 from fenics_robust_ocp import load
 from fenics_robust_ocp.storage.saved_results import save_result
-import fenics_robust_ocp.plotting.figure
+import fenics_robust_ocp.cli
 
 assert "matplotlib" not in sys.modules and "scipy.spatial" not in sys.modules
 result = load(sys.argv[1])

@@ -17,9 +17,9 @@ from checkpointed_problem import problem
 from fenics_robust_ocp import load
 from fenics_robust_ocp.plotting import figure as plot
 from fenics_robust_ocp.storage import archive, result_folder, safe_files
-from fenics_robust_ocp.storage.checkpoint import Checkpoint, reserved
+from fenics_robust_ocp.storage.checkpoint import reserved
 from fenics_robust_ocp.storage.saved_results import save_result
-from made_up_results import SELF, WORLD, plain_result, shared_path
+from made_up_results import SELF, WORLD, checkpoint_at, plain_result, shared_path
 
 
 def take_away_locks(monkeypatch):
@@ -47,7 +47,7 @@ def small_figure(title):
 
 def checkpoint(folder, number):
     with reserved(folder / f"run{number}", SELF):
-        Checkpoint(folder / f"run{number}", {}, SELF).write(plain_result().control, [number])
+        checkpoint_at(folder / f"run{number}", {}, SELF).write(plain_result().control, [number])
 
 
 def save(folder, number):
@@ -147,7 +147,7 @@ def test_without_locks_runs_share_a_checkpoint_only_if_they_share_the_problem(
     take_away_locks(monkeypatch)
     path, control = tmp_path / "run", plain_result().control
     with reserved(path, SELF), reserved(path, SELF):
-        first, second, other = (Checkpoint(path, {"beta": beta}, SELF) for beta in (1, 1, 2))
+        first, second, other = (checkpoint_at(path, {"beta": beta}, SELF) for beta in (1, 1, 2))
         first.write(control, [1.0])
         second.write(control, [2.0])
         with pytest.raises(rocp.ProblemError, match="another problem"):

@@ -1,0 +1,67 @@
+"""The panels that show no field: the convergence and the losses."""
+
+from typing import Any
+
+import numpy as np
+
+from ..runtime.parallel import Array
+
+INK, ACCENT = "#2b6a99", "#c4442a"
+_RESIDUAL_METHODS = ("tilde", "lr", "lrm", "lrc", "op", "opm", "opc")
+
+
+def draw_history(axes: Any, history: Array, method: str) -> None:
+    """Draw the error measure of each iteration."""
+    residual = method in _RESIDUAL_METHODS
+    axes.set_title(f"Convergence ({method})", fontsize=11, parse_math=False)
+    axes.set_xlabel("Iteration")
+    axes.set_ylabel("Relative residual" if residual else "Estimated relative error\nof the control")
+    positive = np.isfinite(history) & (history > 0)
+    axes.set_yscale("log")
+    marker = "o" if history.size <= 60 else ""
+    axes.plot(np.where(positive, history, np.nan), marker=marker, markersize=4, color=INK)
+    if not positive.any():
+        axes.set_ylim(1e-16, 1)
+    zeros = np.flatnonzero(history == 0)
+    if zeros.size:
+        # A logarithmic axis has no zero, so these sit on its lower edge.
+        style = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": ACCENT}
+        axes.plot(zeros, np.zeros(zeros.size), "v", label="exactly zero", **style)
+        axes.legend(frameon=False)
+    last = max(history.size - 1, 1)
+    axes.set_xlim(-0.03 * last, 1.03 * last)
+    axes.locator_params(axis="x", integer=True)
+    frame_chart(axes)
+
+
+def draw_losses(axes: Any, losses: Array, weights: Array) -> None:
+    """Draw the weighted histogram of the losses."""
+    axes.set_title("Loss over the samples", fontsize=11)
+    axes.set(xlabel="Loss", ylabel="Probability")
+    frame_chart(axes)
+    finite = np.isfinite(losses)
+    if not finite.any():
+        return
+    losses, weights = losses[finite], weights[finite]
+    low, high = losses.min(), losses.max()
+    count = int(np.clip(2 * np.sqrt(losses.size), 5, 50))
+    if high - low <= 1e-10 * abs(high):
+        edges = low + (abs(low) or 1.0) * np.linspace(-0.1, 0.1, 16)
+    elif low > 0 and high > 30 * low:
+        edges = np.geomspace(low, high, count + 1)
+        axes.set_xscale("log")
+    else:
+        edges = np.linspace(low, high, count + 1)
+    axes.hist(losses, bins=edges, weights=weights, color=INK, edgecolor="white", linewidth=0.5)
+    mean = np.average(losses, weights=weights)
+    axes.axvline(mean, color=ACCENT, label=f"mean {mean:.4g}")
+    tail = np.quantile(losses, 0.95, weights=weights, method="inverted_cdf")
+    axes.axvline(tail, color=ACCENT, linestyle="--", label=f"95% quantile {tail:.4g}")
+    axes.legend(framealpha=0.9, edgecolor="none")
+
+
+def frame_chart(axes: Any) -> None:
+    """Give a chart a light frame and a grid."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)

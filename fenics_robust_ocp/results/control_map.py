@@ -1,0 +1,84 @@
+"""Where a control acts and where it lies on a bound, as text among a solution's parameters.
+
+Each table has a row per cell, in the order of the cells' positions, which no partition changes.
+"""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+from ufl.algorithms import extract_coefficients
+
+from ..discretization.system import System
+from ..errors import ProblemError
+from ..runtime.parallel import Array
+from ..spaces.cell_values import cell_entities, gather_rows, has_one_facet_type, owned_cells
+from ..spaces.dofs import cell_dofs
+from ..statement.problem import Problem
+from ..statement.quadrature import CODIMENSION
+
+
+def describe_control(system: System, control: Array | None) -> dict[str, str]:
+    """The tables of `_regions`, and "bounds": -1 or 1 for each dof on one. Collective."""
+    space, tables = system.controls.space, _regions(system.problem)
+    if control is not None and system.constrained:
+        sides = np.where(control <= system.lower, -1, control >= system.upper)
+        function = system.controls.function(sides, "sides", homogeneous=True)
+        tables["bounds"] = function.x.array[cell_dofs(space)]
+    texts = {}
+    for key, table in tables.items():
+        keys, rows = (
+            gather_rows(system.ranks.space, local[owned_cells(space.mesh)])
+            for local in (_places(space.mesh), table.astype(np.int8))
+        )
+        texts[key] = base64.b64encode(zlib.compress(rows[np.lexsort(keys.T)].tobytes())).decode()
+    return system.ranks.space.bcast(texts)
+
+
+def read_table(text: str, domain: mesh.Mesh, columns: int) -> Array:
+    """A table in the order of the cells of a mesh that this rank holds alone."""
+    rows = np.argsort(np.lexsort(_places(domain).T))
+    try:
+        content = zlib.decompressobj().decompress(base64.b64decode(text), rows.size * columns + 1)
+        return np.frombuffer(content, np.int8).reshape(rows.size, columns)[rows]
+    except (TypeError, ValueError, zlib.error) as error:
+        raise ProblemError(
+            "parameters['control_map'] is damaged or fits another control. Delete it to draw."
+        ) from error
+
+
+def _places(domain: mesh.Mesh) -> Array:
+    return domain.geometry.x[domain.geometry.dofmaps[0]].sum(axis=1)
+
+
+def _regions(problem: Problem) -> dict[str, Array]:
+    """By dimension, which of each cell's entities the control acts on; nothing if on all cells."""
+    domain, control = problem.control.function_space.mesh, problem.control
+    terms = [term for term in problem.residual.integrals() if control in extract_coefficients(term)]
+    regions = {(term.integral_type(), term.subdomain_id()): term for term in terms}
+    if ("cell", "everywhere") in regions or control.ufl_element().is_real:
+        return {}
+    tables: dict[str, Any] = {}
+    for (kind, tag), term in regions.items():
+        dim = max(domain.topology.dim - CODIMENSION[kind], 0)
+        if dim == 2 and not has_one_facet_type(domain):
+            return {}
+        entities = cell_entities(domain, dim)
+        acts = np.isin(entities, _tagged(term.subdomain_data(), tag, kind, entities))
+        if kind.endswith("facet"):
+            outside = mesh.exterior_facet_indices(domain.topology)
+            acts &= np.isin(entities, outside, invert=kind == "interior_facet")
+        tables[str(dim)] = tables.get(str(dim), False) | acts
+    return tables
+
+
+def _tagged(data: Any, tags: Any, kind: str, entities: Array) -> Array:
+    if tags == "everywhere":
+        return entities
+    if hasattr(data, "indices"):
+        return data.indices[np.isin(data.values, tags)]
+    # In place of mesh tags, a measure may list cells, or pairs of a cell and its own entity.
+    listed = np.array([n for tag, numbers in data if np.isin(tag, tags) for n in numbers], int)
+    return listed if kind == "cell" else entities[listed[::2], listed[1::2]]
