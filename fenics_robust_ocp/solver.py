@@ -162,7 +162,7 @@ class Solver:
             method=method,
             backend=samples.backend.name,
             timings=system.ranks.world.bcast(timings),
-            parameters={**settings, **provenance.describe(system)},
+            parameters={**settings, **provenance.describe(system, control=found.control)},
             versions=dict(provenance.versions()),
             duality_gap=found.duality_gap,
             comm=system.ranks.world,
