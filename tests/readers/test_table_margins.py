@@ -261,9 +261,10 @@ def test_an_empty_row_must_be_settled(samples, row, sep, header):
     assert samples(text, footer=0) == K[:2].tolist()
 
 
-def test_an_empty_row_cannot_be_a_sample_among_labelled_rows_or_in_a_grid(samples):
+def test_empty_rows_that_are_not_samples_are_passed_over(samples):
     text = pd.DataFrame(K, ["low", "mid", "high"]).to_csv().replace("\n", "\n,,,,,,\n")
     assert samples(text) == K.tolist()
+    assert samples(pd.DataFrame(K).to_csv(index=False) + ",,,,,\n" * 2) == K.tolist()
     assert samples("9,8,7\n,,\n6,5,4\n,,") == [[9, 8, 7, 6, 5, 4]]
 
 

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 from fenics_robust_ocp.errors import ProblemError
 from fenics_robust_ocp.readers.samples import tables as table_reader
 from fenics_robust_ocp.readers.samples.grdecl import looks_like_grdecl, parse_grdecl
-from fenics_robust_ocp.readers.samples.gslib import looks_like_gslib
+from fenics_robust_ocp.readers.samples.gslib import gslib_header
 from fenics_robust_ocp.readers.samples.options import Options
 from fenics_robust_ocp.readers.samples.rasters import looks_like_raster
 from fenics_robust_ocp.readers.text import decode
@@ -226,7 +226,7 @@ def test_refused_grdecl(text, name, message):
 def test_time_is_linear_in_the_size(unit):
     text = unit * 50_000 + "x /"
     start = time.process_time()
-    for looks_like in (looks_like_grdecl, looks_like_gslib, looks_like_raster):
+    for looks_like in (looks_like_grdecl, gslib_header, looks_like_raster):
         looks_like(text)
         looks_like(f"title\n1\nname\n{text}")
     with contextlib.suppress(ProblemError):

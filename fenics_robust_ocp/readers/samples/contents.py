@@ -16,6 +16,7 @@ class Contents(NamedTuple):
         grid: The counts (nx, ny[, nz]) of cells that the file states.
         extent: The (start, stop) that it states for each of those axes.
         from_north: Whether the rows of the grid run against y.
+        has_weights: Whether it is an archive with an array called "weights".
         warnings: What was passed over, or might have been meant otherwise.
     """
 
@@ -26,4 +27,5 @@ class Contents(NamedTuple):
     grid: tuple[int, ...] | None = None
     extent: tuple[tuple[float, float], ...] | None = None
     from_north: bool = False
+    has_weights: bool = False
     warnings: tuple[str, ...] = ()

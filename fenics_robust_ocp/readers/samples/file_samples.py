@@ -31,6 +31,10 @@ class FileSamples:
         self.shape = (sum(counts), len(columns))
         self.paths = [file.path for file in files]
         self.weights = weights
+        for owner, file in enumerate(files):
+            # A grid may lack values, but only where the mesh has no dofs.
+            if file.contents.line and not np.isfinite(file.array()).all():
+                self._read(owner, np.arange(counts[owner]))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -73,6 +77,7 @@ class FileSamples:
                 row, dof = np.argwhere(~np.isfinite(values))[0]
                 raise ProblemError(
                     f"value {self._columns[dof]} of sample {rows[row]} (counted from 0) is "
-                    f"{values[row, dof]}. Give every node or cell a finite value."
+                    f"{values[row, dof]}, or marked as missing with NODATA or a code such as -999. "
+                    "Give a finite value wherever the mesh needs one, or check a grid's `extent=`."
                 )
         return values

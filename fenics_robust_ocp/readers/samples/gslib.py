@@ -12,6 +12,8 @@ from ..limits import SAMPLES
 from ..text import list_of_numbers, to_number
 from .contents import Contents
 
+_Header = tuple[re.Match[str], list[str], int]  # two lines, the names, where the numbers start
+
 _START = re.compile(
     r'(?:\s*+[#%].*\n)*?\s*?(?P<title>.*)\n\s*+"?(?P<count>[1-9]\d{0,6}+)'
     r'(?P<grid>(?:[ \t",;]++[-+]?[.\d][-+.\deE]*+){2,}+|)(?:[ \t]++[-#!%\\A-Za-z].*|[ \t",;]*+)\n'
@@ -27,13 +29,8 @@ _REALISATION = re.compile(r"(?i)(?:real|reali[sz]ation|sim)[ _#]*\d+$")
 _MISSING = (-99, -999, -999.25, -9999, -99999, -9966699)
 
 
-def looks_like_gslib(text: str) -> bool:
-    """Whether a text starts with that header. No table has words under a row of numbers."""
-    return _header(text) is not None
-
-
-def _header(text: str) -> tuple[re.Match[str], list[str], int] | None:
-    """The first two lines, the names, and where the numbers start."""
+def gslib_header(text: str) -> _Header | None:
+    """That header, if a text starts with it. No table has words under a row of numbers."""
     start = _START.match(text, 0, 4096)
     if start is None or to_number(start["title"].strip()) is not None:
         return None
@@ -50,10 +47,8 @@ def _header(text: str) -> tuple[re.Match[str], list[str], int] | None:
     return (start, names, end) if len(names) in widths else None
 
 
-def parse_gslib(text: str, name: str | None, decimal: str | None) -> Contents:
+def parse_gslib(text: str, header: _Header, name: str | None, decimal: str | None) -> Contents:
     """A row for each chosen variable, in which realisations may follow one another."""
-    header = _header(text)
-    assert header is not None
     start, names, end = header
     line = text.count("\n", 0, end) + 1
     values = list_of_numbers(text[end:], line, decimal)

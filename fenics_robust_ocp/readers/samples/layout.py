@@ -66,10 +66,8 @@ def check_stated_grid(file: ValueFile, grid: tuple[int, ...] | None) -> None:
     is_grdecl = len(file.shape) == 1
     if grid is None and (is_grdecl or (file.contents.stacked and len(_squeezed(stated)) < 2)):
         return
-    kind = "ASCII grid" if file.contents.from_north else "GSLIB file"
     raise ProblemError(
-        f"{file.path}: this {'GRDECL file or BOX' if is_grdecl else kind} has values "
-        f"for a grid of {stated} cells. Pass `grid={stated}`."
+        f"{file.path}: its header or BOX states a grid of {stated} cells. Pass `grid={stated}`."
     )
 
 

@@ -41,9 +41,8 @@ def has_index(header: list[str], firsts: list[str], width: int, fits: Fits) -> b
     """Whether the first cells of the rows are labels. ``header`` is one of words, if any."""
     corner, count = (header or firsts)[0], len(firsts)
     under = firsts if header or _number(corner) is not None else firsts[1:] or firsts
-    if header[:1] == [""] or all(
-        cell and not _VALUE.match(cell) for cell in {*under, corner or "a"}
-    ):
+    are_words = all(under) and not any(map(_VALUE.match, [corner, *under]))
+    if header[:1] == [""] or are_words:
         return True
     if not (fits(count, width - 1) or (not header and fits(count - 1, width - 1))):
         return False
@@ -75,6 +74,7 @@ def is_header(
     if (named and labels[1] == "0") or (corner and like_names):
         return True
     counts, from_zero = _counts(names) and names != ["1"], names[:1] == ["0"]
+    # Counting is pandas' default header, unless a small sample may well count too.
     default = counts and len(names) > (1 if from_zero else 9) and (decimals or _numbers_cells(rows))
     if as_header and (default or (counts and not as_data and (decimals or from_zero))):
         return True
@@ -143,9 +143,7 @@ def _refuse_totals(table: Array, labels: list[str], kind: str) -> None:
     found = [k for k, label in enumerate(labels) if _TOTAL.fullmatch(label)]
     if len(labels) > 1 and labels[-2]:
         stems = {*map(_stem, labels[:-1])}
-        breaks = (
-            count > 2 and len(stems) == 1 < len({*labels[:-1]}) and _stem(labels[-1]) not in stems
-        )
+        breaks = len(stems) == 1 < len({*labels[:-1]}) and _stem(labels[-1]) not in stems
         found += [count - 1] * bool(breaks or _STATISTIC.fullmatch(labels[-1]))
     values = np.unique(table[:, :100], axis=1)
     if count > 2 and not _adds_up_to_one(values):

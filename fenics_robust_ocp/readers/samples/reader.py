@@ -109,9 +109,7 @@ def read_weights(
         index: As for ``read_samples``.
         footer: As for ``read_samples``.
     """
-    weights, warnings = weights_in(Path(path), Options(name, decimal, header, index, footer))
-    _warn(warnings)
-    return weights
+    return weights_in(Path(path), Options(name, decimal, header, index, footer))
 
 
 def _read(paths: Paths, spaces: list[Any], said: Options) -> tuple[Any, FileSamples]:
@@ -153,14 +151,17 @@ def _read(paths: Paths, spaces: list[Any], said: Options) -> tuple[Any, FileSamp
                 file = _arranged(file, counts[-1], overlay, stretched=said.extent is None)
             files.append(file)
             warnings += [f"{path}: {warning}" for warning in file.contents.warnings]
-        weights = stored_weights(files, weights_path, said.decimal, sum(counts), warnings)
+        weights = stored_weights(files, weights_path, said.decimal, sum(counts))
         space, places = targets[allowed[0].per]
         columns = (components * places[:, None] + np.arange(components)).ravel()
-        for file, count in zip(files, counts):
-            _refuse_missing(file, count, columns)
-    if mesh.comm.rank == 0:
-        _warn(warnings)
-    return space, FileSamples(files, counts, columns, weights)
+        samples = FileSamples(files, counts, columns, weights)
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [
+            f"There are {len(warnings) - _MOST_WARNINGS} more warnings on these files."
+        ]
+    for warning in warnings if mesh.comm.rank == 0 else ():
+        logger.warning("%s", warning)
+    return space, samples
 
 
 def _arranged(file: ValueFile, count: int, overlay: Overlay | None, stretched: bool) -> ValueFile:
@@ -185,23 +186,3 @@ def _arranged(file: ValueFile, count: int, overlay: Overlay | None, stretched: b
         warnings += overlay.check_stretch(contents.grid, contents.extent)
     contents = contents._replace(values=values, warnings=tuple(warnings))
     return replace(file, shape=values.shape, contents=contents)
-
-
-def _refuse_missing(file: ValueFile, count: int, columns: Array) -> None:
-    """A grid may lack values where the mesh has no dofs."""
-    if file.contents.stacked or file.contents.from_north:
-        missing = ~np.isfinite(file.array()).reshape(count, -1)
-        if missing.any() and (used := missing[:, columns]).any():
-            sample, dof = np.argwhere(used)[0]
-            raise ProblemError(
-                f"{file.path}: the mesh needs value {columns[dof]} of sample {sample} (counted "
-                "from 0, x fastest and y rising), which the file marks as missing with NODATA or a "
-                "code such as -999. Fill the gaps, or check `extent=`."
-            )
-
-
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings[:_MOST_WARNINGS]:
-        logger.warning("%s", warning)
-    if len(warnings) > _MOST_WARNINGS:
-        logger.warning("There are %d more warnings on these files.", len(warnings) - _MOST_WARNINGS)

@@ -55,10 +55,12 @@ def parse_table(
     # Of the lines that were passed over, those with a row's delimiters may be rows.
     first, last = (titles[-1] if words else rows[0])[0], data[-1][0]
     may_lack_rows = not labels and said.footer is None and fit(len(data) + 1, form.width)
-    for number, line in filter(form.is_padded, others):
+    padded = dict(filter(form.is_padded, others))
+    end = last + (last + 2 not in padded)  # several empty rows at the end are a sheet's unused ones
+    for number, line in padded.items():
         if _COMMENTED_ROW.match(line) and (labels or last == first < number):
             raise ProblemError(f"line {number} looks like a row, but is a comment. {_HASH_HINT}")
-        inside = first - (not titles and not header) <= number <= last + 1
+        inside = first - (not titles and not header) <= number <= end
         if may_lack_rows and inside and not _COMMENT.match(line):
             raise ProblemError(
                 f"line {number} has only empty cells, so a sample may be missing. Fill them, or "

@@ -20,7 +20,7 @@ from ..limits import SAMPLES
 from ..text import read_text
 from .contents import Contents
 from .grdecl import looks_like_grdecl, parse_grdecl
-from .gslib import looks_like_gslib, parse_gslib
+from .gslib import gslib_header, parse_gslib
 from .options import Options
 from .rasters import looks_like_raster, parse_raster
 from .tables import parse_table
@@ -29,29 +29,23 @@ Paths = str | PathLike[str] | Iterable[str | PathLike[str]]
 
 WEIGHTS = "weights"
 _CLUTTER = re.compile(r"[.~]|(?:thumbs\.db|desktop\.ini)$|readme\b", re.IGNORECASE)
-_NOTHING_HELD = Contents(np.empty(0))
 
 
 @dataclass(frozen=True)
 class ValueFile:
-    """The numbers of one file.
+    """A file of values, with the shape of its array.
 
-    Attributes:
-        path: The file.
-        shape: The shape of its array.
-        contents: What is held of it; nothing of a ``.npy`` file, which is mapped only while it is
-            read, since a process may keep only about a thousand files open.
-        has_weights: Whether it is an archive with an array called "weights".
+    Of a ``.npy`` file, no values are held. It is mapped only while it is read, since a process may
+    keep only about a thousand files open.
     """
 
     path: Path
     shape: tuple[int, ...]
-    contents: Contents = _NOTHING_HELD
-    has_weights: bool = False
+    contents: Contents
 
     def array(self) -> Array:
         """The numbers, in memory or mapped."""
-        if self.contents is not _NOTHING_HELD:
+        if self.contents.values.shape == self.shape:
             return self.contents.values
         mapped = _map(self.path)
         if mapped.shape != self.shape:
@@ -104,40 +98,38 @@ def open_values(
     may_wrap: bool = False,
 ) -> ValueFile:
     """Open a file by its content. The arguments are those of the parsers."""
-    name, decimal = said.name, said.decimal
-
-    def refuse_unused(has_names: bool, is_table: bool = False) -> None:
-        if name is not None and not has_names:
-            raise ProblemError(
-                f"it has no named arrays, so {name!r} cannot be chosen. `name=` is for .npz, "
-                "GRDECL and GSLIB files; leave it out."
-            )
-        if (said.header or said.index or said.footer) and not is_table:
-            raise ProblemError("it is not a table. Leave out `header=`, `index=` and `footer=`.")
-
     with reading(path):
         with path.open("rb") as file:
             magic = file.read(6)
-        if magic.startswith(b"PK\x03\x04"):
-            refuse_unused(has_names=True)
-            return _open_archive(path, name)
         if magic == b"\x93NUMPY":
-            refuse_unused(has_names=False)
-            return ValueFile(path.absolute(), _map(path).shape)
-        text = read_text(path)
-        if looks_like_raster(text):
-            refuse_unused(has_names=False)
-            contents = parse_raster(text, decimal)
+            _refuse_unused(said, has_names=False)
+            return ValueFile(path.absolute(), _map(path).shape, Contents(np.empty(0)))
+        if magic.startswith(b"PK\x03\x04"):
+            _refuse_unused(said, has_names=True)
+            contents = _open_archive(path, said.name)
+        elif looks_like_raster(text := read_text(path)):
+            _refuse_unused(said, has_names=False)
+            contents = parse_raster(text, said.decimal)
         elif path.suffix.lower() == ".grdecl" or looks_like_grdecl(text):
-            refuse_unused(has_names=True)
-            contents = parse_grdecl(text, name, limit, path.parent)
-        elif looks_like_gslib(text):
-            refuse_unused(has_names=True)
-            contents = parse_gslib(text, name, decimal)
+            _refuse_unused(said, has_names=True)
+            contents = parse_grdecl(text, said.name, limit, path.parent)
+        elif header := gslib_header(text):
+            _refuse_unused(said, has_names=True)
+            contents = parse_gslib(text, header, said.name, said.decimal)
         else:
-            refuse_unused(has_names=False, is_table=True)
+            _refuse_unused(said, has_names=False, is_table=True)
             contents = parse_table(text, said, fits, may_wrap)
         return ValueFile(path, contents.values.shape, contents)
+
+
+def _refuse_unused(said: Options, has_names: bool, is_table: bool = False) -> None:
+    if said.name is not None and not has_names:
+        raise ProblemError(
+            f"it has no named arrays, so {said.name!r} cannot be chosen. `name=` is for .npz, "
+            "GRDECL and GSLIB files; leave it out."
+        )
+    if (said.header or said.index or said.footer) and not is_table:
+        raise ProblemError("it is not a table. Leave out `header=`, `index=` and `footer=`.")
 
 
 @contextmanager
@@ -166,7 +158,7 @@ def _map(path: Path) -> Array:
         return _real(np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def _open_archive(path: Path, name: str | None) -> ValueFile:
+def _open_archive(path: Path, name: str | None) -> Contents:
     with _numpy_failures(), zipfile.ZipFile(path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         if not members:
@@ -178,4 +170,4 @@ def _open_archive(path: Path, name: str | None) -> ValueFile:
         SAMPLES.require(members[chosen].file_size)
         with archive.open(members[chosen]) as member:
             values = _real(np.lib.format.read_array(member, allow_pickle=False))
-    return ValueFile(path, values.shape, Contents(values), has_weights=WEIGHTS in members)
+    return Contents(values, has_weights=WEIGHTS in members)

@@ -1,5 +1,6 @@
 """The weights of samples, in a file of their own or beside the samples."""
 
+import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -13,11 +14,13 @@ from ..limits import SAMPLES
 from .options import MARGIN_HINT, Options
 from .value_files import WEIGHTS, ValueFile, open_values
 
+logger = logging.getLogger(__name__)
+
 _MOST_WEIGHTS = 10**8
 
 
-def weights_in(path: Path, said: Options) -> tuple[Array, list[str]]:
-    """The weights in a file, and the warnings on it."""
+def weights_in(path: Path, said: Options) -> Array:
+    """The weights in a file."""
     if said.name is None and path.suffix.lower() == ".npz":
         said = replace(said, name=WEIGHTS)
     file = open_values(path, said, lambda rows, columns, _: min(rows, columns) == 1, _MOST_WEIGHTS)
@@ -37,25 +40,26 @@ def weights_in(path: Path, said: Options) -> tuple[Array, list[str]]:
                 f"weight {faulty[0] + 1} of {len(weights)} is {weights[faulty[0]]}. Weights must "
                 "be positive; leave out the samples that have none."
             )
-    return weights, [f"{path}: {warning}" for warning in file.contents.warnings]
+    for warning in file.contents.warnings:
+        logger.warning("%s: %s", path, warning)
+    return weights
 
 
 def stored_weights(
-    files: list[ValueFile], path: Path | None, decimal: str | None, count: int, warnings: list[str]
+    files: list[ValueFile], path: Path | None, decimal: str | None, count: int
 ) -> Array | None:
-    """The weights of a folder, at ``path``, or else those in archives. Adds to ``warnings``."""
+    """The weights of a folder, at ``path``, or else those in archives."""
     if path is not None:
         try:
-            weights, more = weights_in(path, Options(decimal=decimal))
+            weights = weights_in(path, Options(decimal=decimal))
         except ProblemError as error:
             raise ProblemError(
                 f"{error} To pass arguments for the weights, keep them outside the folder and use "
                 "`read_weights`."
             ) from None
-        warnings += more
-    elif any(file.has_weights for file in files):
+    elif any(file.contents.has_weights for file in files):
         path = files[0].path
-        weights = np.concatenate([weights_in(file.path, Options(WEIGHTS))[0] for file in files])
+        weights = np.concatenate([weights_in(file.path, Options(WEIGHTS)) for file in files])
     else:
         return None
     if len(weights) != count:
