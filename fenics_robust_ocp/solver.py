@@ -136,7 +136,6 @@ class Solver:
                     found.history,
                 )
             journal.save(found.history, found.control)
-            remember_design(engine.system, found.control)
             settings = {"beta": beta, "gamma": gamma, "rtol": rtol, "chebyshev_steps": steps}
             return self._solution(method, settings, found, began)
 
@@ -145,6 +144,7 @@ class Solver:
     ) -> Solution:
         engine, system, point = self._engine, self._engine.system, cast(AffinePoint, found.point)
         evaluation, samples = engine.evaluation(point), engine.pdes.samples
+        remember_design(found.control, evaluation.losses)
         counted, self._counted = self._counted, self.pde_solves
         timings = {"setup": self._setup_seconds, "solve": time.perf_counter() - began}
         timings["total"], self._setup_seconds = sum(timings.values()), 0.0
@@ -314,10 +314,12 @@ def evaluate(
     problem = problem if ensemble is None else problem._with_ensemble(ensemble)
     engine = Engine(problem, False, **options)
     vector = engine.read(control)
-    origin = control.parameters.get("ensemble") if isinstance(control, Solution) else None
-    warn_if_not_fresh(engine.system, vector, origin)
     reduced = partial(engine.reduced, problem.beta, problem.gamma)
-    return engine.run(lambda: engine.evaluation(reduced().at(vector)))
+    evaluation = engine.run(lambda: engine.evaluation(reduced().at(vector)))
+    if isinstance(control, Solution):  # it may have been made by another process
+        remember_design(vector, control.losses)
+    warn_if_not_fresh(problem.comm, vector, evaluation.losses)
+    return evaluation
 
 
 def spectrum(

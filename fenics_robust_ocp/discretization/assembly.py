@@ -43,11 +43,15 @@ class MatrixAssembler:
     """
 
     def __init__(self, form: ufl.Form, rows: Unknowns, columns: Unknowns) -> None:
-        self._form = compile_form(form)
         spaces = (rows.space, columns.space)
         block, other_block = (space.dofmap.index_map_bs for space in spaces)
+        # DOLFINx 0.11 turns the dofs of a mixed trial function wrongly if a cell's matrix is wide.
+        test, trial = (space.element for space in spaces)
+        wide = trial.space_dimension > test.space_dimension
+        self._turned = wide and trial.needs_dof_transformations
+        self._form = compile_form(ufl.adjoint(form) if self._turned else form)
         # DOLFINx's own matrix is the faster one, but takes only equal block sizes.
-        self._native = block == other_block and rows.comm.size == 1
+        self._native = block == other_block and rows.comm.size == 1 and not self._turned
         if self._native:
             self._matrix = fem.create_matrix(self._form)
             values = self._assemble()
@@ -59,9 +63,9 @@ class MatrixAssembler:
         else:
             self._matrix = fem_petsc.create_matrix(self._form)
             values = self._assemble()
-            indptr, indices, _ = self._matrix.getValuesCSR()
+            indptr, indices, _ = self._rows()
             if rows.comm.size > 1:
-                self._matrix = _moved(self._matrix, spaces, rows.comm)
+                self._matrix = _moved(self._matrix, spaces[:: -1 if self._turned else 1], rows.comm)
             data = (np.arange(1, len(values) + 1), indices, indptr)
             layout = sparse.csr_array(data, shape=(len(indptr) - 1, len(columns.numbers)))
         layout = layout[rows.dofs][:, np.flatnonzero(columns.numbers >= 0)]
@@ -76,7 +80,15 @@ class MatrixAssembler:
             return fem.assemble_matrix(self._matrix, self._form).data
         self._matrix.zeroEntries()
         fem_petsc.assemble_matrix(self._matrix, self._form).assemble()
-        return self._matrix.getValuesCSR()[2]
+        return self._rows()[2]
+
+    def _rows(self) -> tuple[Array, Array, Array]:
+        if not self._turned:
+            return self._matrix.getValuesCSR()
+        transposed = self._matrix.transpose(PETSc.Mat())
+        arrays = transposed.getValuesCSR()
+        transposed.destroy()
+        return arrays
 
     def __call__(self) -> Array:
         """The entries, for the present values of the form's inputs."""

@@ -1,6 +1,7 @@
 """The weights m of ``|u|_1 = sum_j m_j |u_j|``: the integral of |u| where each component lives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -26,9 +27,10 @@ class _Region:
     def codimension(self) -> int:
         return CODIMENSION[self.term.integral_type()]
 
-    def sees(self, component: Array) -> bool:
-        """Whether it depends on the component with this indicator."""
-        return anywhere(self.matrix.comm, self._magnitudes(component))
+    def reach(self, component: Array) -> Array:
+        """At which dofs it depends on the component with this indicator."""
+        sizes = component * self._magnitudes.T(np.ones(self.matrix.rows))
+        return sizes > 1e-13 * largest(self.matrix.comm, self._magnitudes.local.data)
 
     def sees_constants(self, component: Array) -> bool:
         """Whether it is more than a smoothing term, such as a gradient's or a jump's square."""
@@ -36,8 +38,9 @@ class _Region:
         energy, size = total(self.matrix.comm, energies)
         return energy > 1e-13 * size
 
-    def _magnitudes(self, component: Array) -> Array:
-        return Matrix(abs(self.matrix.local), self.matrix.columns, self.matrix.comm)(component)
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return Matrix(abs(self.matrix.local), self.matrix.columns, self.matrix.comm)
 
 
 def lumped_mass(problem: Problem, states: Unknowns) -> Array:
@@ -73,15 +76,19 @@ def _regions(form: ufl.Form, rows: Unknowns, columns: Unknowns) -> list[_Region]
 
 
 def _home(component: Array, costly: list[_Region], acting: list[_Region]) -> list[_Region]:
-    """Where the cost weighs a component's values, if that is as thick as where it acts."""
-    costly = [region for region in costly if region.sees(component)]
-    acting = [region for region in acting if region.sees(component)]
+    """Where the cost weighs a component's values, if that covers where it acts, and as thickly."""
+    comm = costly[0].matrix.comm
+    reach = {region: region.reach(component) for region in (*costly, *acting)}
+    costly, acting = ([r for r in both if anywhere(comm, reach[r])] for both in (costly, acting))
     weighed = [region for region in costly if region.sees_constants(component)]
     kinds = {region.term.integral_type() for region in acting}
     alike = [region for region in weighed if region.term.integral_type() in kinds]
     thickest = min((region.codimension for region in acting), default=3)
+    acts = np.any([reach[region] for region in acting], axis=0)
     for regions in (alike, weighed, costly):
-        if any(region.codimension <= thickest for region in regions):
+        covered = np.any([reach[region] for region in regions], axis=0)
+        thick = any(region.codimension <= thickest for region in regions)
+        if thick and not anywhere(comm, acts & ~covered):
             return regions
     return acting
 

@@ -4,7 +4,6 @@ The dofs of elements such as Raviart-Thomas are moments. The deviation of each m
 Function of that element, is not the deviation of anything.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -72,17 +71,14 @@ def _interpolation(source: Unknowns, space: fem.FunctionSpace) -> Matrix:
 
 def _entries(source: fem.FunctionSpace, target: fem.FunctionSpace) -> Iterator[list[Array]]:
     """For each part, the rows, the columns and the values of its entries."""
-    trial, first = ufl.TestFunction(source), 0
-    components = [trial[index] for index in np.ndindex(trial.ufl_shape)]
     for old, new in zip(parts(source), parts(target), strict=True):
-        rows, count = cell_dofs(new), math.prod(old.value_shape)
+        rows, columns = cell_dofs(new), cell_dofs(old)
         if has_point_values(old.ufl_element()):
             rows, at = np.unique(rows, return_index=True)
-            yield [rows, cell_dofs(old).ravel()[at], np.ones(len(rows))]
+            yield [rows, columns.ravel()[at], np.ones(len(rows))]
         else:
-            points, columns = new.element.interpolation_points, cell_dofs(source)
-            basis = compile_expression(ufl.as_vector(components[first : first + count]), points)
+            alone = ufl.TestFunction(fem.functionspace(source.mesh, old.ufl_element()))
+            basis = compile_expression(alone, new.element.interpolation_points)
             values = basis.eval(source.mesh, np.arange(len(rows), dtype=np.int32))
             values = values.reshape(*rows.shape, columns.shape[1])
             yield list(np.broadcast_arrays(rows[:, :, None], columns[:, None], values))
-        first += count

@@ -3,48 +3,47 @@
 import hashlib
 import logging
 from collections import deque
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from ..discretization.system import System
 from ..runtime.parallel import Array, anywhere, together
 from ..runtime.progress import report
-from ..runtime.resources import serial_blas
 from ..uncertainty.ensemble import name_of, values_of
 
-# For the latest solves, a digest of the control and of the first sample. Contents are compared,
-# since a control may come back as a copy, and an ensemble may be drawn again from its seed.
-_designs: deque[bytes] = deque(maxlen=4096)
+# The latest controls, by their digests, each with some of its losses and the number of all. A loss
+# identifies its sample, in any order and in any ensemble that is drawn again from the same seed.
+_designs: deque[tuple[bytes, Array, int]] = deque(maxlen=256)
+_MOST_LOSSES, _WATCHED = 2000, 16
 
 
 def _digest(*arrays: Array) -> bytes:
-    digest = hashlib.blake2b(digest_size=16)
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array))
-    return digest.digest()
+    return hashlib.blake2b(b"".join(array.tobytes() for array in arrays), digest_size=16).digest()
 
 
-def _samples(system: System, *indices: int) -> list[Array]:
-    with together(system.ranks.world), serial_blas():  # threads would round differently
-        return system.ensemble._rows(np.array(indices))
+def remember_design(control: Array, losses: Array) -> None:
+    """Note the losses of the samples that have made a control."""
+    some = losses[:: 1 + len(losses) // _MOST_LOSSES].copy()
+    _designs.append((_digest(control), some, len(losses)))
 
 
-def remember_design(system: System, control: Array) -> None:
-    """Note that the system's samples have made this control. Collective."""
-    _designs.append(_digest(control, *_samples(system, 0)))
-
-
-def warn_if_not_fresh(system: System, control: Array, origin: Any) -> None:
-    """Warn if the samples made the control, whose ensemble's origin may be known. Collective."""
-    own, world = system.ensemble._origin, system.ranks.world
-    seen = _digest(control, *_samples(system, 0)) in _designs
-    if not anywhere(world, not seen) or (origin == own and own["rule"] != "given"):
+def warn_if_not_fresh(comm: MPI.Intracomm, control: Array, losses: Array) -> None:
+    """Warn if most of these losses are those of samples that made the control. Collective."""
+    digest, seen, known = _digest(control), False, np.sort(losses)
+    for key, old, count in _designs:
+        if key == digest:
+            # Far closer than the losses lie to each other, but for rounding.
+            close = np.clip(np.ptp(known) * 1e-3 / len(known), 1e-13 * abs(old), 1e-8 * abs(old))
+            again = known.searchsorted(old + close, "right") > known.searchsorted(old - close)
+            seen |= again.mean() > min(1, len(known) / count) / 2
+    if not anywhere(comm, not seen):
         message = (
             "evaluate is using samples that made this control, so it looks better than it is. "
             "For a fair check, pass an ensemble drawn with another seed."
         )
-        report(world, message, level=logging.WARNING)
+        report(comm, message, level=logging.WARNING)
 
 
 class ChangeWatch:
@@ -57,11 +56,15 @@ class ChangeWatch:
     def _digests(self) -> list[tuple[str, bytes]]:
         system, problem = self._system, self._system.problem
         things = system.inputs.fixed(without=[problem.state, problem.control])
+        spread = np.unique(np.linspace(0, system.count - 1, _WATCHED).astype(int))
+        given = system.ensemble._origin["rule"] == "given"  # its arrays are not copied
+        with together(system.ranks.world):
+            samples = system.ensemble._rows(spread) if given else []
         return [
             *((f"the {name_of(thing)}", _digest(values_of(thing))) for thing in things),
             ("the bounds", _digest(*problem._bound_values())),
             ("the mesh", _digest(problem.state.function_space.mesh.geometry.x)),
-            ("the ensemble's arrays", _digest(*_samples(system, 0, system.count - 1))),
+            ("the ensemble's arrays", _digest(*samples)),
         ]
 
     def warn(self) -> None:

@@ -1,5 +1,6 @@
 """Risk measures: how the losses of the samples add up to one number."""
 
+import numbers
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,6 +82,9 @@ class Risk:
 
     def _check(self, losses: Array, weights: Array) -> None:
         """Refuse derivatives that differences refute: they would lead to a wrong minimum."""
+        value = self.value(losses, weights)
+        if not (isinstance(value, numbers.Real) and np.isfinite(value)):
+            raise ProblemError(f"`value` of {self!r} must return one finite number; got {value}.")
         slopes, curvature = self._expansion(losses, weights)
         scale = max(np.ptp(losses), 1e-3 * abs(losses).max())
         step = 1e-6 * scale * np.random.default_rng(1).uniform(0.5, 1.5, len(losses))

@@ -51,12 +51,14 @@ def test_smoothing_terms_do_not_count(space, name):
 
 
 @on_every_split
-def test_smoothing_beyond_a_subdomain_does_not_count(space):
+def test_a_subdomain_of_the_cost_counts_only_if_the_control_acts_there_alone(space):
     s = Square(rocp.split_ranks(space))
     half, u = tagged("dx", s.domain, lambda x: x[0] < 0.51), s.u
     u.interpolate(lambda x: 1 + x[0])
     norm = one_norm(s, u, u * s.v * half(1), u**2 * half(1) + smooth(u) * half)
     assert norm == pytest.approx(0.625, rel=1e-10)
+    norm = one_norm(s, u, u * s.v * half, 1e-9 * u**2 * half(1) + smooth(u) * half)
+    assert norm == pytest.approx(1.5, rel=1e-10)
 
 
 @on_every_split

@@ -52,7 +52,7 @@ def test_a_solver_whose_inputs_have_changed(space, warned):
     warned("change in the Function 'target'.")
     solver.objective(s.u)
     warned(None)
-    for values, name in [(load.value, "Constant"), (top.x.array, "bounds"), (table, "arrays")]:
+    for values, name in [(load.value, "Constant"), (top.x.array, "bounds"), (table[1], "arrays")]:
         values += 1
         solver.gradient(s.u)
         warned(name)
@@ -71,6 +71,11 @@ def test_evaluating_on_the_samples_that_made_the_control(space, warned):
     ]:
         rocp.evaluate(problem, control, ensemble)
         warned("samples that made this control")
+    rows = np.array([problem.ensemble.sample(index)[s.kappa] for index in range(6)])
+    for table in (rows[::-1], rows[3:]):
+        rocp.evaluate(problem, solution.control, rocp.Ensemble({s.kappa: table}))
+        warned("samples that made this control")
+    rocp.evaluate(problem, solution, rocp.Ensemble({s.kappa: [rows[0], *(2 * rows)]}))
     rocp.evaluate(problem, solution, field.monte_carlo(6, seed=2))
     rocp.evaluate(problem, s.u)
     warned(None)

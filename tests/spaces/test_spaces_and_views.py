@@ -190,6 +190,14 @@ def darcy(domain, k):
     return y, u, residual, 0.5 * (p - 1) ** 2 * ufl.dx
 
 
+def flux_last(domain, k):
+    parts = [element("DG", 2), element("DG", 2), element("N1curl", 1)]
+    y = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts)))
+    u, v = fem.Constant(domain, 0.0), ufl.TestFunction(y.function_space)
+    load = u * v[0] + k * ufl.SpatialCoordinate(domain)[1] * (v[2] - k * v[3])
+    return y, u, (inner(y, v) - load) * ufl.dx, 0.5 * (y[0] - 1) ** 2 * ufl.dx
+
+
 def eddy_currents(domain, k):
     y = fem.Function(fem.functionspace(domain, ("N1curl", 2)))
     u, v = fem.Constant(domain, np.zeros(3)), ufl.TestFunction(y.function_space)
@@ -199,17 +207,17 @@ def eddy_currents(domain, k):
 
 
 @on_every_split
-@pytest.mark.parametrize("build", [darcy, eddy_currents])
+@pytest.mark.parametrize("build", [darcy, flux_last, eddy_currents])
 def test_the_deviation_is_that_of_point_values(space, build):
     comm, create = rocp.split_ranks(space), mesh.create_unit_square
-    domain = create(comm, 3, 3) if build is darcy else mesh.create_unit_cube(comm, 2, 2, 1)
+    domain = mesh.create_unit_cube(comm, 2, 2, 1) if build is eddy_currents else create(comm, 3, 3)
     k, weights = fem.Constant(domain, 1.0), np.array([0.5, 0.3, 0.2])
     y, u, residual, loss = build(domain, k)
     ensemble = rocp.Ensemble({k: [1.0, 2.0, 5.0]}, weights)
     problem = rocp.Problem(residual, state=y, control=u, ensemble=ensemble, loss=loss, beta=1e-3)
     solution = rocp.solve(problem)
 
-    nodes = element("P", 2, domain.basix_cell()).basix_element.points
+    nodes = element("P", 1 if build is flux_last else 2, domain.basix_cell()).basix_element.points
     cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
     size = y.ufl_shape[0] - (build is darcy)
 
@@ -222,3 +230,19 @@ def test_the_deviation_is_that_of_point_values(space, build):
         np.testing.assert_allclose(found[..., :size], expected[..., :size], atol=1e-9)
         corners = domain.topology.dim + 1  # the nodes of the pressure
         np.testing.assert_allclose(found[:, :corners], expected[:, :corners], atol=1e-9)
+
+
+def control_with_a_flux_last(comm):
+    s = Square(comm, 2)
+    parts = [element("P", 1), element("RT", 1)]
+    u = fem.Function(fem.functionspace(s.domain, basix.ufl.mixed_element(parts)))
+    heat, flux = ufl.split(u)
+    residual = s.diffusion - (heat * s.v + s.kappa * dot(flux, grad(s.v))) * ufl.dx
+    return s.arguments(residual=residual, control=u, cost=0.5 * inner(u, u) * ufl.dx)
+
+
+@on_every_split
+def test_a_control_with_more_dofs_in_a_cell_than_the_state(space):
+    solution = rocp.solve(problem_of(control_with_a_flux_last(rocp.split_ranks(space))), rtol=1e-9)
+    expected = reference_of(control_with_a_flux_last).objective
+    assert solution.objective == pytest.approx(expected, rel=1e-9)

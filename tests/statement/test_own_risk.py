@@ -178,3 +178,10 @@ def test_a_faulty_derivative_is_named(method, fault):
         rocp.solve(reference.problem(beta=BETA, risk=faulty()))
     if method == "gradient":
         assert "hessian_action" not in str(caught.value)
+
+
+@pytest.mark.parametrize("value", [None, np.nan])
+def test_a_faulty_value_is_named(value):
+    faulty = type("Faulty", (rocp.Risk,), {"value": lambda *_: value})
+    with pytest.raises(rocp.ProblemError, match="`value` of Faulty"):
+        rocp.solve(reference.problem(beta=BETA, risk=faulty()))
