@@ -27,7 +27,7 @@ def kernels(full):
         for rows, own in zip(groups, factors):
             own.solve(rhs[rows])
 
-    factorising, factors = timed(factorise, repeats=4)
+    factorising, factors = timed(factorise, repeats=7)
     solving = timed(solve, repeats=7)[0]
     stored = memory.ravel()[: count * backend.external_memory]
     reading = timed(np.dot, stored, stored, repeats=7)[0]
@@ -58,7 +58,7 @@ def kernels(full):
                 matrix.scale(1.001)  # the analysis and the memory are reused, as ours are
                 pc.setUp()
 
-            seconds = timed(refactorise)[0] - timed(matrix.scale, 1.001)[0]
+            seconds = timed(refactorise, repeats=3)[0] - timed(matrix.scale, 1.001, repeats=3)[0]
             yield row(f"PETSc {kind}, {ordering}", seconds, timed(pc.apply, b, x, repeats=5)[0])
             pc.destroy()
 

@@ -4,7 +4,8 @@ import argparse
 import importlib.util
 import os
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads, so that rivals get one core too
+# Before NumPy loads, so that rivals get one core too. conda-forge's OpenBLAS obeys only OpenMP's.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 if importlib.util.find_spec("dolfinx_adjoint"):
     import h5py  # noqa: F401  It needs this, which fails to load after the wheel's own HDF5.
 

@@ -149,7 +149,7 @@ def candidates(
         options["pc_type"] = "cholesky" if symmetric else "lu"
         size = 2 * factor_bytes + matrix_bytes
         name = f"PETSc {options['pc_type']}"
-        yield PetscBackend(family, name, options, symmetric=symmetric, bytes_per_sample=size), why
+        yield PetscBackend(family, name, options, symmetric, size), why
     why = f"the mesh is split over {comm.size} ranks and {why}" if comm.size > 1 else why
     for use_symmetry in (True, False) if symmetric else (False,):
         yield _pivoting(family, use_symmetry, 2 * factor_bytes + 3 * matrix_bytes), why
@@ -172,9 +172,7 @@ def _pivoting_options(comm: MPI.Intracomm, symmetric: bool) -> dict[str, Any]:
 def _pivoting(family: Family, symmetric: bool, size: int) -> Backend:
     options = _pivoting_options(family.comm, symmetric)
     name = f"{options['pc_factor_mat_solver_type'].upper()} {options['pc_type']}"
-    return PetscBackend(
-        family, name, options, symmetric=symmetric, bytes_per_sample=size, tolerance=1e-9
-    )
+    return PetscBackend(family, name, options, symmetric, size, 1e-9)
 
 
 def _krylov_bytes(family: Family, options: Mapping[str, Any]) -> int:
@@ -193,16 +191,9 @@ def _as_asked(family: Family, symmetric: bool, request: Request, factor_bytes: i
     if direct or not {"pc_type", "ksp_type"} & set(request.options):
         direct, defaults = True, {**_KRYLOV, **_pivoting_options(family.comm, False)}
     options = {**defaults, **request.options}
-    return PetscBackend(
-        family,
-        f"PETSc {options['ksp_type']} with {options.get('pc_type', 'its default preconditioner')}",
-        options,
-        asked=request.options,
-        symmetric=symmetric,
-        bytes_per_sample=_krylov_bytes(family, options) + 4 * factor_bytes * direct,
-        tolerance=1e-7,
-        near_kernel=request.near_kernel(),
-    )
+    name = f"PETSc {options['ksp_type']} with {options.get('pc_type', 'its default PC')}"
+    size, near = _krylov_bytes(family, options) + 4 * factor_bytes * direct, request.near_kernel()
+    return PetscBackend(family, name, options, symmetric, size, 1e-7, near, request.options)
 
 
 def _multigrid_options(symmetric: bool) -> dict[str, Any]:
@@ -224,15 +215,8 @@ def multigrid(family: Family, symmetric: bool, request: Request, cycles: int = 0
             options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
             options |= {"mg_levels_ksp_max_it": 2, "pc_gamg_aggressive_coarsening": 0}
         name = f"{cycles} cycles of gamg"
-    return PetscBackend(
-        family,
-        name,
-        options,
-        symmetric=symmetric,
-        bytes_per_sample=_krylov_bytes(family, options),
-        tolerance=None if cycles else 1e-7,
-        near_kernel=request.near_kernel(),
-    )
+    size, tolerance = _krylov_bytes(family, options), None if cycles else 1e-7
+    return PetscBackend(family, name, options, symmetric, size, tolerance, request.near_kernel())
 
 
 def jacobi(family: Family, steps: int = 0, bounds: tuple[float, float] = (0, 0)) -> Backend:
@@ -243,6 +227,4 @@ def jacobi(family: Family, steps: int = 0, bounds: tuple[float, float] = (0, 0))
         options |= {"ksp_chebyshev_eigenvalues": "{},{}".format(*bounds)}
         options |= {"ksp_convergence_test": "skip"}
     size = 16 * family.comm.allreduce(family.pattern.local.nnz, MPI.MAX) + 1
-    return PetscBackend(
-        family, "Jacobi", options, symmetric=True, bytes_per_sample=size, tolerance=None
-    )
+    return PetscBackend(family, "Jacobi", options, True, size, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -24,6 +25,7 @@ _HOLD_NONE |= {"ilu", "icc", "lu", "cholesky"}
 _BAD_OPTION, _NO_MEMORY, _MPI_FAILED = (56, 62, 63, 86, 92), 55, 98
 
 
+@dataclass(eq=False)
 class PetscBackend:
     """One Mat and one KSP for each group of samples.
 
@@ -39,34 +41,21 @@ class PetscBackend:
             and how many consecutive unknowns belong to one point.
     """
 
-    name = "petsc"
-    lanes = 1
-    threaded = False
-    external_memory = 0
+    family: Family
+    description: str
+    options: Mapping[str, Any]
+    symmetric: bool
+    bytes_per_sample: int
+    tolerance: float | None = 1e-11
+    near_kernel: tuple[Array | None, int] = (None, 1)
+    asked: Options = field(default_factory=Options)
 
-    def __init__(
-        self,
-        family: Family,
-        description: str,
-        options: Mapping[str, Any],
-        *,
-        asked: Options | None = None,
-        symmetric: bool,
-        bytes_per_sample: int,
-        tolerance: float | None = 1e-11,
-        near_kernel: tuple[Array | None, int] = (None, 1),
-    ) -> None:
-        self.family, self.description, self.options = family, description, dict(options)
-        self.symmetric, self.bytes_per_sample, self.tolerance = (
-            symmetric,
-            bytes_per_sample,
-            tolerance,
-        )
-        self.near_kernel, self.block_size = near_kernel
+    name, lanes, threaded, external_memory = "petsc", 1, False, 0
+
+    def __post_init__(self) -> None:
         # A Krylov solver on many blocks would stop on their joint residual, and slight small ones.
-        self.separate = tolerance is not None and options.get("ksp_type") != "preonly"
-        self.asked = asked or Options()
-        kinds = {str(v) for k, v in options.items() if k.endswith(("pc_type", "mat_solver_type"))}
+        self.separate = self.tolerance is not None and self.options.get("ksp_type") != "preonly"
+        kinds = {str(v) for k, v in self.options.items() if k.endswith(("pc_type", "solver_type"))}
         self.most_kept = None if kinds <= _HOLD_NONE else _MOST_KEPT
 
     def group_size(self, samples: int) -> int:
@@ -151,17 +140,18 @@ class _Solver:
         self._options, self._fresh = (backend.asked, backend.options), True
         if backend.most_kept:
             _require_communicators(backend.family.comm)
+        near_kernel, block_size = backend.near_kernel
         blocks = backend.family.block_diagonal(coefficients)
-        if backend.separate and backend.block_size == 1:
+        if backend.separate and block_size == 1:
             blocks.local.eliminate_zeros()  # half of all entries, on a regular mesh of tetrahedra
         self._matrix = matrix = blocks.petsc
-        if backend.block_size > 1:
-            matrix.setBlockSize(backend.block_size)
+        if block_size > 1:
+            matrix.setBlockSize(block_size)
         self._x, self._b = matrix.createVecs()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, backend.symmetric)
-        if backend.near_kernel is not None:
-            modes = [self._x.duplicate() for _ in backend.near_kernel]
-            for mode, values in zip(modes, backend.near_kernel, strict=True):
+        if near_kernel is not None:
+            modes = [self._x.duplicate() for _ in near_kernel]
+            for mode, values in zip(modes, near_kernel, strict=True):
                 mode.array[:] = np.tile(values, len(coefficients)) / np.sqrt(len(coefficients))
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes, comm=matrix.comm))
         self._ksp = PETSc.KSP().create(matrix.comm)

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import hashlib
-import logging
 import os
 import platform
 import shlex
@@ -14,8 +13,7 @@ from pathlib import Path
 
 from ..errors import ProblemError
 from ..runtime.folders import is_writable, scratch_folder
-
-logger = logging.getLogger(__name__)
+from ..runtime.progress import logger
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _FLAGS = ["-O2", "-std=gnu11", "-ffp-contract=fast", "-fno-jump-tables", "-fPIC", "-shared"]

@@ -78,27 +78,19 @@ def descend(
     free: Array | None = None,
 ) -> tuple[Iterate, Operator]:
     """Run CG, and strengthen its preconditioner if need be. Returns the one that it used."""
-    first = _run_cg(hessian, inverse, start, controls, limits, free, hessian.can_strengthen)
+    first = _solve(_Run(hessian, inverse, start, controls, limits, free, hessian.can_strengthen))
     if not first.outliers:
         return first, inverse
     inverse, earlier = hessian.stronger(inverse, free), first.errors[:-1]
     left = limits.max_it - len(earlier)
     rest = replace(limits, rtol=limits.goal(first.errors), reduction=0.0, max_it=left)
-    second = _run_cg(hessian, inverse, Iterate(first.control, first.gradient), controls, rest, free)
+    start = Iterate(first.control, first.gradient)
+    second = _solve(_Run(hessian, inverse, start, controls, rest, free))
     return replace(second, errors=earlier + second.errors), inverse
 
 
-def _run_cg(
-    hessian: Operator,
-    preconditioner: Operator,
-    start: Iterate,
-    controls: Controls,
-    limits: Limits,
-    free: Array | None = None,
-    stop_for_outliers: bool = False,
-) -> Iterate:
-    """Minimise a quadratic from a control and its gradient, changing only ``free`` unknowns."""
-    run = _Run(hessian, preconditioner, start, controls, limits, free, stop_for_outliers)
+def _solve(run: "_Run") -> Iterate:
+    controls, limits, start = run.controls, run.limits, run.start
     matrix = shell_matrix("Hessian", run.layout, run.layout, run.multiply)
     rhs = join([run.layout], [run.mask * start.gradient / -run.scale])
     x, ksp = rhs.duplicate(), PETSc.KSP().create(controls.ranks.world)
@@ -128,39 +120,37 @@ def _run_cg(
     return run.iterate
 
 
+@dataclass(eq=False)
 class _Run:
-    """The callbacks of one CG solve, and what they learn from each other."""
+    """One CG solve on the ``free`` unknowns: its callbacks, and what they learn from each other."""
 
-    def __init__(
-        self,
-        hessian: Operator,
-        preconditioner: Operator,
-        start: Iterate,
-        controls: Controls,
-        limits: Limits,
-        free: Array | None,
-        stop_for_outliers: bool,
-    ) -> None:
-        self._hessian, self._preconditioner, self._start = hessian, preconditioner, start
-        self._controls, self._limits, self._stop_for_outliers = controls, limits, stop_for_outliers
-        self._ranks = controls.ranks
+    hessian: Operator
+    preconditioner: Operator
+    start: Iterate
+    controls: Controls
+    limits: Limits
+    free: Array | None
+    stop_for_outliers: bool = False
+
+    def __post_init__(self) -> None:
+        start, self._ranks = self.start, self.controls.ranks
         self.layout = Layout(self._ranks, len(start.control))
-        self.mask = 1.0 if free is None else free
+        self.mask = 1.0 if self.free is None else self.free
         self.scale = largest(self._ranks.space, self.mask * start.gradient) or 1.0
         self.iterate = Iterate(start.control, start.gradient.copy(), [], start.floor)
         self._lengths: list[float] = []
         self._energies: list[float] = []
-        self._room = min(200, _MOST_DIRECTION_ENTRIES // controls.cost.local.shape[1])
+        self._room = min(200, _MOST_DIRECTION_ENTRIES // self.controls.cost.local.shape[1])
         self._residuals, self._steps = np.empty((2, self._room, len(start.control)))
 
     def multiply(self, direction: Array) -> Array:
-        self._product = self._ranks.agree(self._hessian(direction))
+        self._product = self._ranks.agree(self.hessian(direction))
         self._bend = dot(self._ranks.space, direction, self._product)
         return self.mask * self._product
 
     def precondition(self, residual: Array) -> Array:
         """P r, less what rounding brought back of earlier steps; that would cost iterations."""
-        self._step = self.mask * self._ranks.agree(self._preconditioner(residual))
+        self._step = self.mask * self._ranks.agree(self.preconditioner(residual))
         comm, count = self._ranks.space, min(len(self._energies), self._room)
         earlier = self._steps[:count]
         step = self._step - total(comm, self._residuals[:count] @ self._step) @ earlier
@@ -173,27 +163,27 @@ class _Run:
         return step
 
     def test(self, iteration: int, natural_norm: float, x: PETSc.Vec) -> int:
-        iterate, limits = self.iterate, self._limits
+        iterate, limits = self.iterate, self.limits
         with abort_if_alone(self._ranks.world):
             if iteration:
                 if not self._bend > 0:
                     return _Reason.DIVERGED_INDEFINITE_MAT
                 self._lengths.append(self._energies[-1] / self._bend)
                 iterate.gradient += self.scale * self._lengths[-1] * self._product
-                iterate.control = self._start.control + self.scale * block_of([self.layout], x, 0)
+                iterate.control = self.start.control + self.scale * block_of([self.layout], x, 0)
                 spectrum = ritz_values(self._lengths, self._energies)
                 iterate.floor = min(iterate.floor, max(spectrum[0], 1e-16))
             self._energies.append(natural_norm**2)
             step = self.scale * self._step
             iterate.errors.append(
-                self._controls.relative_error(step, iterate.control, iterate.floor)
+                self.controls.relative_error(step, iterate.control, iterate.floor)
             )
             limits.watch(iterate)
             # Before the first iteration nothing is known of the spectrum.
-            known = iteration > 0 or self._start.floor < 1
+            known = iteration > 0 or self.start.floor < 1
             if iterate.errors[-1] <= limits.goal(iterate.errors) * (1 if known else 0.1):
                 return _Reason.CONVERGED_RTOL
-            if self._stop_for_outliers and 5 <= iteration < limits.max_it:
+            if self.stop_for_outliers and 5 <= iteration < limits.max_it:
                 far = iterate.errors[-1] > 100 * limits.goal(iterate.errors)
                 iterate.outliers = self._ranks.world.bcast(bool(far and spectrum[-5] > 10))
             return _Reason.CONVERGED_ITS if iterate.outliers else _Reason.CONVERGED_ITERATING

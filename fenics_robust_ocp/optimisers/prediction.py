@@ -39,10 +39,9 @@ def predict(
     Block pivoting is fast but may cycle. If it does, a slower method that always descends takes
     over. Returns the face, the control, and whether that is the model's minimum.
     """
-    model = _Model(hessian, centre)
     fewest, setbacks = np.inf, 0
     for _ in range(_MOST_PIVOTS):
-        point = model.minimum_on(face)
+        point = _minimum_on(face, hessian, centre)
         following = penalty.next_face(face, point.control, point.gradient)
         changes = following.changes(face, penalty.comm)
         if not changes:
@@ -51,31 +50,15 @@ def predict(
         if setbacks > _PATIENCE:
             break
         face = following
-    pivoted, plain = (model.at(penalty.project(p.control)) for p in (point, centre))
-    return _descend(model, penalty, pivoted if plain.rise_to(pivoted, penalty) < 0 else plain)
+    ends = (point.control, centre.control)
+    pivoted, plain = (centre.moved(penalty.project(u), hessian.model) for u in ends)
+    point = pivoted if plain.rise_to(pivoted, penalty) < 0 else plain
 
-
-class _Model:
-    def __init__(self, hessian: Hessian, centre: Trial) -> None:
-        self.hessian, self._centre = hessian, centre
-
-    def at(self, control: Array) -> Trial:
-        return self._centre.moved(control, self.hessian.model)
-
-    def minimum_on(self, face: Face) -> Trial:
-        """With the pinned unknowns in place and the free ones unbounded."""
-        free = face.free
-        start = self.at(np.where(free, self._centre.control, face.low))
-        step = self.hessian.model_inverse(free)(start.gradient + face.slope)
-        return self.at(np.where(free, start.control - step, face.low))
-
-
-def _descend(model: _Model, penalty: Penalty, point: Trial) -> tuple[Face, Array, bool]:
-    """A primal active-set method on the model."""
+    # A primal active-set method on the model.
     face = penalty.face(point.control, point.gradient)
     for _ in range(_MOST_DESCENTS):
-        goal = model.minimum_on(face)
-        if blocked := projected_search(point, goal.control, face, penalty, model.hessian.model):
+        goal = _minimum_on(face, hessian, centre)
+        if blocked := projected_search(point, goal.control, face, penalty, hessian.model):
             point, face = blocked
             continue
         stalled, point = point.rise_to(goal, penalty) >= 0, goal
@@ -84,6 +67,13 @@ def _descend(model: _Model, penalty: Penalty, point: Trial) -> tuple[Face, Array
             return face, point.control, True
         face = following
     return face, point.control, False
+
+
+def _minimum_on(face: Face, hessian: Hessian, centre: Trial) -> Trial:
+    """The model's minimum, with the pinned unknowns in place and the free ones unbounded."""
+    start = centre.moved(np.where(face.free, centre.control, face.low), hessian.model)
+    step = hessian.model_inverse(face.free)(start.gradient + face.slope)
+    return centre.moved(np.where(face.free, start.control - step, face.low), hessian.model)
 
 
 def pulls(penalty: Penalty, point: Trial) -> bool:

@@ -1,6 +1,5 @@
 """Where the nodes, cells and dofs that DOLFINx renumbered stood in the mesh's file."""
 
-import logging
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,8 +10,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..runtime.parallel import Array
-
-logger = logging.getLogger(__name__)
+from ..runtime.progress import warn
 
 # A mesh forgets the nodes that no cell uses, but a file of nodal values has a column for each.
 _listed_nodes: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
@@ -44,7 +42,7 @@ def listed_counts(mesh: Any) -> dict[str, int]:
     # Of DOLFINx's own ways to make a mesh, only its Gmsh reader asks for this variant.
     variant = mesh.ufl_domain().ufl_coordinate_element().basix_element.lagrange_variant
     if variant == basix.LagrangeVariant.equispaced and mesh.comm.rank == 0:
-        logger.warning(
+        warn(
             "This mesh seems to come from dolfinx.io.gmsh, which orders nodes by tag and cells by "
             "physical group. For samples in the order of a .msh file, read it with `read_mesh`."
         )

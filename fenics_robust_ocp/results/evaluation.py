@@ -1,6 +1,5 @@
 """How a given control does, on the problem's samples or on fresh ones."""
 
-import logging
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from scipy import special
 from ..errors import ProblemError
 from ..runtime import checks
 from ..runtime.parallel import Array
-from ..runtime.progress import report
+from ..runtime.progress import warn
 from ..statement.risk import CVaR
 
 
@@ -75,7 +74,7 @@ class Evaluation:
             raise ProblemError(f"The confidence must lie between 0 and 1; got {confidence}.")
         if not self._drawn:
             message = "Gauss points are not random, so a confidence interval means nothing."
-            report(MPI.COMM_WORLD, message, level=logging.WARNING)
+            warn(message, comm=MPI.COMM_WORLD)
         freedom = 1 / (self.weights @ self.weights) - 1
         if freedom < 1e-6:
             return -np.inf, np.inf

@@ -1,7 +1,6 @@
 """Warnings for calls that are allowed, and yet likely to give a plausible wrong number."""
 
 import hashlib
-import logging
 from collections import deque
 
 from mpi4py import MPI
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..discretization.system import System
 from ..runtime.parallel import Array, anywhere, together
-from ..runtime.progress import report
+from ..runtime.progress import warn
 from ..uncertainty.ensemble import name_of, values_of
 
 # The latest controls, by their digests, each with some of its losses and the number of all. A loss
@@ -43,7 +42,7 @@ def warn_if_not_fresh(comm: MPI.Intracomm, control: Array, losses: Array) -> Non
             "evaluate is using samples that made this control, so it looks better than it is. "
             "For a fair check, pass an ensemble drawn with another seed."
         )
-        report(comm, message, level=logging.WARNING)
+        warn(message, comm=comm)
 
 
 class ChangeWatch:
@@ -78,4 +77,4 @@ class ChangeWatch:
                     "Since this Solver was made, there has been a change in %s. A Solver does "
                     "not follow changes: make a new one."
                 )
-                report(world, message, " and ".join(names), level=logging.WARNING)
+                warn(message, " and ".join(names), comm=world)

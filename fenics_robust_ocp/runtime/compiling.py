@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,8 +12,7 @@ from dolfinx import fem, jit
 
 from ..errors import ProblemError
 from .folders import is_writable, scratch_folder
-
-logger = logging.getLogger(__name__)
+from .progress import warn
 
 
 @functools.cache
@@ -61,7 +59,7 @@ def _compile_safely(make: Callable[..., Any], domain: ufl.Mesh) -> Any:
         except ProblemError as error:
             if "timed out" not in str(error) and "cache load" not in str(error):
                 raise
-    logger.warning(
+    warn(
         "The form cache %s holds an unfinished compile. Delete that folder to start faster.", folder
     )
     return _compile(make, scratch_folder(), comm)

@@ -1,6 +1,5 @@
 """PETSc options: which solver each is for, and how they reach it."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ProblemError
-from .progress import report
+from .progress import warn
 
 _WATCHING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
 
@@ -30,7 +29,7 @@ class Options(dict[str, Any]):
         """Name, once, those that a solver was given and never read."""
         if self._offered and (unread := sorted(self.keys() - self._read)):
             message = "PETSc did not use the options %s. Check their spelling, and that they suit "
-            report(comm, message + "the solver.", ", ".join(unread), level=logging.WARNING)
+            warn(message + "the solver.", ", ".join(unread), comm=comm)
             self._read.update(unread)
 
 

@@ -21,10 +21,16 @@ _BAR = "{desc:<30} |{bar:20}| {n}/{total} samples, {elapsed}"
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
 
-def report(comm: MPI.Intracomm, message: str, *values: Any, level: int = logging.INFO) -> None:
+def report(comm: MPI.Intracomm, message: str, *values: Any) -> None:
     """Log once for all the ranks."""
     if comm.rank == 0:
-        logger.log(level, message, *values)
+        logger.info(message, *values)
+
+
+def warn(message: str, *values: Any, comm: MPI.Intracomm = MPI.COMM_SELF) -> None:
+    """Log a warning, once for the ranks of ``comm``."""
+    if comm.rank == 0:
+        logger.warning(message, *values)
 
 
 class LogHandler(logging.Handler):

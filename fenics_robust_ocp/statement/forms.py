@@ -66,8 +66,13 @@ def _fold(rule: Callable[..., float], expression: Any) -> float:
     return values[expression]
 
 
-def _degree_in_space(node: Any, *operands: float) -> float:
-    """The true degree on a straight simplex, where UFL only estimates one."""
+def degree_in_space(term: ufl.Integral) -> float:
+    """The true polynomial degree of an integrand, or infinity. UFL only estimates one."""
+    straight = term.ufl_domain().is_piecewise_linear_simplex_domain()
+    return _fold(_on_a_simplex, term.integrand()) if straight else math.inf
+
+
+def _on_a_simplex(node: Any, *operands: float) -> float:
     if isinstance(node, classes.FormArgument):
         element = node.ufl_element()
         return math.inf if element.has_custom_quadrature else element.embedded_superdegree
@@ -139,13 +144,13 @@ def _tidied(form: ufl.Form) -> ufl.Form:
     regions = [(term.integral_type(), term.subdomain_id()) for term in terms]
     for position, (term, region) in enumerate(zip(terms, regions, strict=True)):
         metadata = term.metadata()
+        least = 2 * (regions.count(region) > 1)  # no single point beside other rules
+        exact = max(least, degree_in_space(term))
         plain = metadata.get("quadrature_rule", "default") == "default"
-        if plain and term.ufl_domain().is_piecewise_linear_simplex_domain():
-            least = 2 * (regions.count(region) > 1)  # no single point beside other rules
-            exact = max(least, _fold(_degree_in_space, term.integrand()))
-            if exact < metadata.get("quadrature_degree", 0):
-                lower = {**metadata, "quadrature_degree": int(exact)}
-                terms[position] = term.reconstruct(metadata=lower)
+        if plain and exact < metadata.get("quadrature_degree", 0):
+            terms[position] = term.reconstruct(
+                metadata=dict(metadata, quadrature_degree=int(exact))
+            )
     return ufl.Form(terms)
 
 

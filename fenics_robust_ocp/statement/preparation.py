@@ -1,6 +1,5 @@
 """Check one of the user's forms, and rewrite it so that it can be differentiated faithfully."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..errors import ProblemError
-from ..runtime.progress import report
+from ..runtime.progress import warn
 from ..spaces.views import as_part_of, sharing
 from ..uncertainty.ensemble import name_of
 from . import forms
@@ -54,7 +53,7 @@ class Preparation:
                 "Each integral is taken by its own rule here, but fem.form may mix them up, so "
                 "your own assembly may differ. Use degree 2 or more to avoid that."
             )
-            report(self.comm, message, name, level=logging.WARNING)
+            warn(message, name, comm=self.comm)
         return _replaced(form, self._own_symbols(name, form))
 
     def _own_symbols(self, name: str, form: ufl.Form) -> dict[Any, Any]:

@@ -1,28 +1,19 @@
 """The marks in a checkpoint of format version 1: sizes, which show neither sign nor order."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import ufl
-from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..discretization.system import System
 from ..runtime.parallel import Array, total
+from ..statement import forms
 from .fingerprint import TOLERANCE, Fingerprint, Mark
 
 # Version 1 chose other quadrature rules, which shows wherever no rule is exact.
 _INEXACT_TOLERANCE = 0.25
-_NOT_POLYNOMIAL = (
-    classes.Abs,
-    classes.Atan2,
-    classes.BesselFunction,
-    classes.Conditional,
-    classes.MathFunction,
-    classes.MaxValue,
-    classes.MinValue,
-)
 
 
 def old_fingerprint(system: System, mean_operator: Array, beta: float, gamma: float) -> Fingerprint:
@@ -34,9 +25,9 @@ def old_fingerprint(system: System, mean_operator: Array, beta: float, gamma: fl
         return float(total(comm, np.square(values[np.isfinite(values)]).sum()))
 
     def assembled(values: Array, form: ufl.Form, *by: Any) -> Mark:
-        for function in by:
-            form = expand_derivatives(ufl.derivative(form, function))
-        tolerance = TOLERANCE if _is_polynomial(form) else _INEXACT_TOLERANCE
+        terms = expand_derivatives(reduce(forms.derivative, by, form)).integrals()
+        exact = all(forms.degree_in_space(term) < np.inf for term in terms)
+        tolerance = TOLERANCE if exact else _INEXACT_TOLERANCE
         return Mark(value := size(values), tolerance * value)
 
     first = system.load(np.unique([0, system.count - 1]))
@@ -64,20 +55,3 @@ def old_fingerprint(system: System, mean_operator: Array, beta: float, gamma: fl
             for part, function in (("size", abs), ("sign", np.signbit), ("extent", np.isfinite))
         },
     }
-
-
-def _is_polynomial(form: ufl.Form) -> bool:
-    return all(
-        term.ufl_domain().is_piecewise_linear_simplex_domain()
-        and all(map(_keeps_polynomials, unique_pre_traversal(term.integrand())))
-        for term in form.integrals()
-    )
-
-
-def _keeps_polynomials(node: Any) -> bool:
-    if isinstance(node, classes.Division):
-        return ufl.checks.is_cellwise_constant(node.ufl_operands[1])
-    if isinstance(node, classes.Power):
-        exponent = node.ufl_operands[1]
-        return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
-    return not isinstance(node, _NOT_POLYNOMIAL)

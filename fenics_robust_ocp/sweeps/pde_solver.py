@@ -1,7 +1,6 @@
 """Choose a back end for a problem's samples, and move on to the next if it proves unsound."""
 
 import itertools
-import logging
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -18,7 +17,7 @@ from ..discretization.system import System
 from ..errors import ConvergenceError, ProblemError
 from ..runtime.options import Options
 from ..runtime.parallel import anywhere, together
-from ..runtime.progress import Progress, report
+from ..runtime.progress import Progress, report, warn
 from ..runtime.resources import show_bytes
 from ..spaces.dofs import is_nodal
 from .groups import Tally
@@ -126,7 +125,7 @@ class PdeSolver:
             if failed is self._asked_for:
                 message = "multigrid_cycles asks for multigrid, but %s. Using %s instead."
                 world, used = self.system.ranks.world, self._backend.description
-                report(world, message, reason, used, level=logging.WARNING)
+                warn(message, reason, used, comm=world)
             self._start(self._given, reason)
 
     def _move_on(self, sample: int) -> None:
@@ -164,14 +163,13 @@ class PdeSolver:
             advice = "Build the mesh on MPI.COMM_SELF, so that the ranks share out the samples."
         elif 2 * system.count <= ranks.samples.size and fill.matrix_entries > 10**6:
             advice = "Most ranks have no sample. Split the mesh as well, with split_ranks."
-        if advice:
-            _warn_once(ranks.world.rank, advice)
+        if advice and ranks.world.rank == 0:
+            _warn_once(advice)
 
 
 @cache
-def _warn_once(rank: int, advice: str) -> None:
-    if rank == 0:
-        logging.getLogger(__name__).warning("Another split would be much faster. %s", advice)
+def _warn_once(advice: str) -> None:
+    warn("Another split would be much faster. %s", advice)
 
 
 def _shared_bytes(system: System) -> int:

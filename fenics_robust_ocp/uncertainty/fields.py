@@ -1,6 +1,5 @@
 """Ready-made random coefficients."""
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,10 @@ from dolfinx import fem
 from ..errors import ProblemError
 from ..runtime import checks
 from ..runtime.parallel import Array, together
+from ..runtime.progress import warn
 from ..spaces.dofs import is_nodal, values_in
 from . import karhunen_loeve, rules
 from .inputs import RandomInput, require_function
-
-logger = logging.getLogger(__name__)
 
 _DEFAULT_SHARE = 0.99
 
@@ -183,7 +181,7 @@ def _truncated(
         )
         if share is not None:
             raise ProblemError(message)
-        logger.warning(message)
+        warn(message)
     return modes
 
 

@@ -1,6 +1,5 @@
 """A mesh as its file lists it: what the readers of all formats build and return."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +10,7 @@ from dolfinx.mesh import CellType, cell_dim
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
-
-logger = logging.getLogger(__name__)
+from ...runtime.progress import warn
 
 ONE_CELL_TYPE = (
     "The cells must all be intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of one "
@@ -170,7 +168,7 @@ def _one_tag_each(blocks: list[Block], places: Array, noun: str) -> tuple[Array,
     winners = tags[order[winner]]
     losers = np.unique(tags[tags != winners[np.searchsorted(tagged, places)]])
     if losers.size:
-        logger.warning(
+        warn(
             "Physical groups overlap, and %s keep only the tag of their smallest group. "
             "These tags mark only part of their group: %s",
             noun,

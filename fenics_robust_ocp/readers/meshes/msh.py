@@ -4,7 +4,6 @@ The gmsh library is not used: it regroups nodes and cells by entity, which loses
 and it runs as a script any file that it does not recognise.
 """
 
-import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +14,11 @@ from dolfinx.mesh import CellType
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ...runtime.progress import warn
 from ..limits import MESHES
 from ..text import decode
 from .arrays import ONE_CELL_TYPE, Block, Kind, MeshArrays, from_blocks, physical_groups
 from .msh_numbers import Numbers, Sections, damaged
-
-logger = logging.getLogger(__name__)
 
 # For each shape: Gmsh's number and the count of nodes at orders 1, 2 and 3.
 _SHAPES = {
@@ -58,7 +56,7 @@ def read_msh(path: Path) -> MeshArrays:
     names = {(int(dim), int(tag)): name for dim, tag, name in found}
     arrays = from_blocks(points, list(_by_place(node_tags, blocks)), cell_perm_array, names)
     if arrays.kind.dim < model_dim:
-        logger.warning(
+        warn(
             "%s has cells of dimension %d only, though its model has dimension %d. Gmsh saves just "
             "the physical groups: put the whole domain in one, if it is meant.",
             path,

@@ -1,6 +1,5 @@
 """XDMF meshes, as DOLFINx, legacy FEniCS and meshio write them."""
 
-import logging
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +14,7 @@ from dolfinx.mesh import CellType
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ...runtime.progress import warn
 from ..limits import MESHES
 from ..text import decode
 from .arrays import (
@@ -29,8 +29,6 @@ from .arrays import (
     top_dimension,
 )
 from .xdmf_items import read_item
-
-logger = logging.getLogger(__name__)
 
 # Each type's names, and its number in a mixed topology.
 _TYPES = {
@@ -127,7 +125,7 @@ def _read(document: _Document) -> MeshArrays:
             beside.append(grid)
         elif top_dimension(grid.blocks) == dim:
             name = grid.element.get("Name")
-            logger.warning("Only the file's first mesh is read, and not the grid %r.", name)
+            warn("Only the file's first mesh is read, and not the grid %r.", name)
     marked = [block for of in (dim, dim - 1) for block in _tagged(document, beside, of)]
     names = _names(main.element)
     return from_blocks(points[main.geometry], main.blocks, cpp.io.perm_vtk, names, marked)
@@ -223,7 +221,7 @@ def _tagged(document: _Document, grids: list[_Grid], dim: int) -> Iterator[Block
     ]
     sources = [source for source in sources if source[0] == _PHYSICAL] or sources
     if len(sources) > 1:
-        logger.warning("Of the tags %s, only the first are read.", [name for name, *_ in sources])
+        warn("Of the tags %s, only the first are read.", [name for name, *_ in sources])
     for _, grid, tags in sources[:1]:
         ends = np.cumsum([len(block.nodes) for block in grid.blocks])
         for block, own in zip(grid.blocks, np.split(tags, ends[:-1])):

@@ -1,6 +1,5 @@
 """Samples of a coefficient from files, put into the order of a Function's dofs."""
 
-import logging
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,6 +10,7 @@ from dolfinx import fem
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array, together
+from ...runtime.progress import warn
 from ...spaces.dofs import is_nodal
 from ...spaces.views import is_view
 from ..file_errors import reading
@@ -21,8 +21,6 @@ from .layout import SampleLayout, check_stated_grid, choose_layout
 from .options import Options
 from .value_files import Paths, ValueFile, find_files, open_values
 from .weights import stored_weights, weights_in
-
-logger = logging.getLogger(__name__)
 
 _MOST_WARNINGS = 5
 
@@ -155,12 +153,10 @@ def _read(paths: Paths, spaces: list[Any], said: Options) -> tuple[Any, FileSamp
         space, places = targets[allowed[0].per]
         columns = (components * places[:, None] + np.arange(components)).ravel()
         samples = FileSamples(files, counts, columns, weights)
-    if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [
-            f"There are {len(warnings) - _MOST_WARNINGS} more warnings on these files."
-        ]
-    for warning in warnings if mesh.comm.rank == 0 else ():
-        logger.warning("%s", warning)
+    for warning in warnings[:_MOST_WARNINGS]:
+        warn("%s", warning, comm=mesh.comm)
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        warn("There are %d more warnings on these files.", more, comm=mesh.comm)
     return space, samples
 
 

@@ -1,6 +1,5 @@
 """The weights of samples, in a file of their own or beside the samples."""
 
-import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -9,12 +8,11 @@ import numpy as np
 
 from ...errors import ProblemError
 from ...runtime.parallel import Array
+from ...runtime.progress import warn
 from ..file_errors import reading
 from ..limits import SAMPLES
 from .options import MARGIN_HINT, Options
 from .value_files import WEIGHTS, ValueFile, open_values
-
-logger = logging.getLogger(__name__)
 
 _MOST_WEIGHTS = 10**8
 
@@ -41,7 +39,7 @@ def weights_in(path: Path, said: Options) -> Array:
                 "be positive; leave out the samples that have none."
             )
     for warning in file.contents.warnings:
-        logger.warning("%s: %s", path, warning)
+        warn("%s: %s", path, warning)
     return weights
 
 
