@@ -8,12 +8,12 @@ import ufl
 
 from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere, largest, total
-from ..spaces.dofs import component_dofs
+from ..spaces.dofs import component_dofs, owned_dofs
 from ..statement import forms
 from ..statement.problem import Problem
 from ..statement.quadrature import CODIMENSION
 from .assembly import assemble_matrix
-from .unknowns import Unknowns, owned_dofs
+from .unknowns import Unknowns
 
 
 @dataclass(frozen=True, eq=False)

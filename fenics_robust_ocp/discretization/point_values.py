@@ -16,8 +16,8 @@ from scipy import sparse
 from ..linalg.sparse import Matrix
 from ..runtime.compiling import compile_expression
 from ..runtime.parallel import Array
-from ..spaces.dofs import cell_dofs, has_point_values, parts
-from .unknowns import Unknowns, owned_dofs
+from ..spaces.dofs import cell_dofs, has_point_values, owned_dofs, parts
+from .unknowns import Unknowns
 
 
 class PointValues:

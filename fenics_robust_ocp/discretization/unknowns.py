@@ -9,11 +9,7 @@ from dolfinx import fem
 
 from ..linalg.sparse import everywhere
 from ..runtime.parallel import Array
-
-
-def owned_dofs(space: fem.FunctionSpace) -> int:
-    """How many dofs this rank owns."""
-    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+from ..spaces.dofs import owned_dofs
 
 
 def constrained(space: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> Array:

@@ -16,6 +16,11 @@ def unrolled(blocks: Array, block_size: int) -> Array:
     return entries.reshape(len(blocks), blocks.shape[1] * block_size)
 
 
+def owned_dofs(space: fem.FunctionSpace) -> int:
+    """How many dofs this rank owns."""
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
 def cell_dofs(space: fem.FunctionSpace) -> Array:
     """For each cell, the positions in ``x.array`` of its dofs, in the element's order."""
     return unrolled(space.dofmap.list, space.dofmap.bs)

@@ -18,7 +18,7 @@ from ..spaces.cell_values import (
     owned_cells,
     reorient,
 )
-from ..spaces.dofs import unrolled
+from ..spaces.dofs import cell_dofs, owned_dofs, unrolled
 from ..spaces.element_codec import Element, build_element, describe_element
 from ..spaces.partition import cell_partitioner
 
@@ -147,10 +147,9 @@ class FunctionSnapshot(NamedTuple):
     def gather(cls, function: fem.Function) -> "FunctionSnapshot":
         """Collect a function on its mesh's rank 0. Collective over the mesh."""
         space = function.function_space
-        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         return cls(
             space.ufl_element(),
-            gather_rows(space.mesh.comm, function.x.array[:owned]),  # Ghosts may be stale.
+            gather_rows(space.mesh.comm, function.x.array[: owned_dofs(space)]),  # Ghosts go stale.
             _gather_by_cell(space.mesh, space.dofmap.list, space.dofmap.index_map),
             gather_rows(space.mesh.comm, orientations(space)[owned_cells(space.mesh)]),
         )
@@ -170,7 +169,7 @@ class FunctionSnapshot(NamedTuple):
         space = function.function_space
         coefficients = self.values[unrolled(self.cell_dofs[rows], space.dofmap.bs)]
         reorient(space, coefficients, self.orientations[rows], orientations(space))
-        function.x.array[unrolled(space.dofmap.list, space.dofmap.bs)] = coefficients
+        function.x.array[cell_dofs(space)] = coefficients
         function.x.scatter_forward()
 
 
