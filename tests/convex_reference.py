@@ -39,6 +39,7 @@ def problem(comm=MPI.COMM_SELF, bounds=None, **options):
     if bounds and callable(bounds[1]):
         upper = fem.Function(space)
         upper.interpolate(bounds[1])
+        upper.x.scatter_forward()  # or ghosts differ from their owners by rounding
         bounds = (bounds[0], upper)
     ensemble = rocp.Ensemble({kappa: coefficients(space)}, WEIGHTS)
     return models.diffusion_problem(kappa, ensemble, target=target, bounds=bounds, **options)
