@@ -93,10 +93,12 @@ def test_a_point_answers_alike_whatever_was_asked_in_between(probe):
     point = probe.problem.at(probe.u)
     mine, others = answers(point), answers(probe.problem.at(probe.e, near=point))
     first = [ask() for ask in mine]
+    # PETSc's assembly adds the shares of three ranks in the order of their arrival.
+    rounding = 1e-14 if probe.comm.size > 2 else 0
     for ask, expected in zip(mine, first):
         for disturb in [*others, *mine]:
             disturb()
-            np.testing.assert_array_equal(ask(), expected)
+            probe.assert_close(ask(), expected, rounding)
 
 
 @on_every_split
