@@ -37,6 +37,7 @@ def reserved(path: StrPath | None, comm: MPI.Intracomm) -> Iterator[None]:
                 if comm.rank == 0:
                     _reserve(Path(path), stack)
         yield
+    comm.Barrier()  # No rank goes on while rank 0 still holds the lock.
 
 
 def _reserve(path: Path, stack: ExitStack) -> None:
