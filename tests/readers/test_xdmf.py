@@ -216,7 +216,8 @@ def test_a_renamed_file_still_reads_its_own_hdf5_file(tmp_path):
     assert read_mesh(tmp_path / "coarse.xdmf").mesh.topology.index_map(2).size_global == 18
 
 
-def test_datasets_that_need_h5py_or_were_never_written(tmp_path):
+def test_datasets_that_need_h5py_or_were_never_written(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)  # it changes how a pipe is written
     script = """if True:
         import h5py
         with h5py.File("m.h5", "w") as file:

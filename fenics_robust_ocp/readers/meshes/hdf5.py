@@ -5,7 +5,6 @@ h5py is often absent, and where DOLFINx comes as a wheel it fails if it is impor
 
 import ctypes
 import importlib.util
-import io
 import math
 import os
 import subprocess
@@ -27,8 +26,8 @@ _DEFAULT = c_int64(0)
 _INTEGER_CLASS = 0
 _BEST_COMPRESSION = 2000  # gzip never reaches it
 _WITH_H5PY = (
-    "import sys, h5py, numpy;"
-    "numpy.save(sys.stdout.buffer, h5py.File(sys.argv[1], 'r')[sys.argv[2]][()].astype(float))"
+    "import sys, h5py;"
+    "sys.stdout.buffer.write(h5py.File(sys.argv[1], 'r')[sys.argv[2]][()].astype(float).tobytes())"
 )
 
 
@@ -88,4 +87,4 @@ def _read_with_h5py(path: Path, name: str) -> Array:
     reading = subprocess.run(command, capture_output=True)
     if reading.returncode:
         raise ValueError(reading.stderr.decode(errors="replace").strip().rpartition("\n")[2])
-    return np.load(io.BytesIO(reading.stdout), allow_pickle=False).ravel()
+    return np.frombuffer(reading.stdout).copy()
