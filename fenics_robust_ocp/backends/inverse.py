@@ -51,7 +51,7 @@ class Factoriser:
         suited = large and request.coarsening and not anywhere(world, matrix.diagonal() <= 0)
         if backend == "batched" or (backend == "multigrid" and not suited):
             backend = "auto"
-        work = Work(1, request.work.solves)
+        work = Work(1, 10 * request.work.solves)  # which they get, against one sample
         request = replace(request, backend=backend, options=Options(), work=work, thin=count == 1)
         self._probe = Probe(family, matrix, regular)
         self._candidates = candidates(family, matrix, symmetric, count, request)
@@ -98,11 +98,8 @@ class Inverse:
                 matrix := Matrix(matrix.local.copy(), matrix.columns, matrix.comm)
             ).local.sum_duplicates()
         family, one = Family(matrix), matrix.local.data[None]
-        most = (
-            _LARGEST_BESIDE_MULTIGRID
-            if request.backend == "multigrid"
-            else _LARGEST_FACTORISED_MASS
-        )
+        most = _LARGEST_FACTORISED_MASS * (1 if request.dimension > 2 else 10)
+        most = _LARGEST_BESIDE_MULTIGRID if request.backend == "multigrid" else most
         if well_conditioned and matrix.local.shape[1] > most and same_width(matrix.comm):
             return cls(MultigridBackend(family, matrix, True, None).factorise(one))
         return cls(Factoriser(family, one[0], symmetric, request, world)(one))

@@ -7,10 +7,15 @@ If the surrogate misleads, so that the objective fails to fall, the method goes 
 point and goes on from there by projected Newton steps, which always descend.
 """
 
+from typing import Any, cast
+
+from .bundle import Bundle
 from .cg import Iterate, Limits, descend
 from .faces import Face
-from .prediction import Trial, predict, projected_search, pulls
+from .model import Model, Trial
+from .prediction import predict, projected_search, pulls
 from .seam import Controls, Hessian
+from .secants import Secants
 
 _MOST_CG = 300
 _PATIENCE = 3  # steps that may fail to improve on the best point
@@ -22,8 +27,9 @@ def minimise_with_penalty(
     """Iterate from a control within the bounds. Arguments and result are as for CG."""
     penalty, comm = controls.penalty, controls.ranks.space
     best = point = Trial(start.control, start.gradient)
-    face, setbacks, cg_error = penalty.face(point.control, point.gradient), 0, 0.0
-    result = Iterate(start.control, start.gradient)
+    face, setbacks, cg_error = start.face or penalty.face(point.control, point.gradient), 0, 0.0
+    hessian = secants = cast(Any, Secants(hessian, controls))
+    result = Iterate(start.control, start.gradient, floor=start.floor)
     while True:
         # On the right face the true gradient says so itself, and CG's estimate is the error.
         steady = bool(result.errors) and not penalty.next_face(
@@ -31,10 +37,11 @@ def minimise_with_penalty(
         ).changes(face, comm)
         control, error = point.control, cg_error
         if not steady:
-            face, control, settled = predict(hessian, penalty, face, point)
+            model = Model(secants.corrected(), controls, Bundle(controls), [])
+            face, control, settled = predict(model, penalty, face, point)
             moved = controls.relative_error(control - point.control, control, 0.1)
             error = max(error, moved, 0 if settled else 10 * limits.rtol)
-        result.control = control
+        result.control, result.face = control, face
         result.errors.append(error)
         limits.watch(result)
         if error == 0 or (len(result.errors) > 1 and error <= limits.goal(result.errors)):
@@ -91,8 +98,9 @@ def _newton_step(
     """CG on the free unknowns of a face, and its error. Negative curvature goes to ``result``."""
     goal = limits.goal(result.errors) / 2
     inner = Limits(goal, _MOST_CG, reduction, limits.options, lasting=goal)
-    start, free = Iterate(point.control, point.gradient + face.slope), face.free
+    start, free = Iterate(point.control, point.gradient + face.slope, floor=result.floor), face.free
     end, _ = descend(hessian, controls, start, inner, hessian.inverse(free), free)
+    result.floor = end.floor
     if end.indefinite:
         result.indefinite, result.downhill = True, end.downhill
     return Trial(end.control, end.gradient - face.slope), end.errors[-1]

@@ -166,7 +166,7 @@ class AugmentedPoint:
         """See `Point`."""
         terms = sum((term.hessian() for term in self.terms), Terms())
         stride = len(self._weights) // _FEW
-        kinks = sum(map(len, terms.rows)) > _MANY_ROWS
+        kinks = terms.kinks or sum(map(len, terms.rows)) > _MANY_ROWS
         if slopes is None and not exact and stride > 3 and kinks and self._weights.min() > 0:
             # Steps end at kinks, so a rough Hessian of the objective does as well.
             slopes = self._weights * (np.arange(len(self._weights)) % stride == 0)

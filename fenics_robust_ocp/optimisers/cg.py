@@ -19,6 +19,7 @@ from ..linalg.shells import (
 )
 from ..runtime.options import Options, applied, refused
 from ..runtime.parallel import Array, abort_if_alone, dot, largest, total
+from .faces import Face
 from .seam import Controls, Hessian
 
 _MOST_DIRECTION_ENTRIES = 4_000_000
@@ -38,6 +39,7 @@ class Iterate:
         indefinite: Whether it met a direction of negative curvature.
         downhill: That direction.
         outliers: Whether it stopped because many eigenvalues lie far above the rest.
+        face: With bounds or an L1 term, the best guess of the minimum's.
     """
 
     control: Array
@@ -47,6 +49,7 @@ class Iterate:
     indefinite: bool = False
     outliers: bool = False
     downhill: Array | None = None
+    face: Face | None = None
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ A *contact* is one side of the bounds at one unknown, step and sample. Its *key*
 those from the fastest to the slowest: unknown, step, side, sample. Every rank knows all contacts.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,12 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime.parallel import Array, Ranks
-from .seam import Part, Point
+from .seam import Controls, Part, Point
 
-# From the violations of some samples, in a row each, to the least that counts in each row.
-type Floor = Callable[[Array], Array | float]
+_MOST_ROWS, _MOST_ROW_ENTRIES = 4000, 50_000_000
 
-_ON_A_LINE = (1 / 256, 1 / 32, 1 / 8, 1 / 3, 1.0)  # where a line is searched for contacts
+
+def room_for_rows(controls: Controls) -> int:
+    """For how many contacts a gradient in the control may be stored."""
+    return max(16, min(_MOST_ROWS, _MOST_ROW_ENTRIES // controls.total))
 
 
 class Contacts(NamedTuple):
@@ -32,10 +33,6 @@ class Contacts(NamedTuple):
         values = np.zeros(len(keys))
         values[np.searchsorted(keys, self.keys)] = self.values
         return values
-
-    def nonzero(self) -> "Contacts":
-        """Without the zeros."""
-        return Contacts(self.keys[self.values != 0], self.values[self.values != 0])
 
 
 NO_CONTACTS = Contacts(np.zeros(0, np.int64), np.zeros(0))
@@ -53,7 +50,6 @@ class Gauge:
         self._signs, self._walls = np.array([s for s, _ in part.walls.sides]), part.walls.sides
         self._shape = len(part.weights), len(self._signs), len(self._walls[0][1]), self._own.total
         self.each = int(np.prod(self._shape[1:]))
-        self._known: dict[int, Array] = {}
 
     def _violations(self, first: int, states: Array) -> Array:
         """By sample, side, step and unknown."""
@@ -79,67 +75,73 @@ class Gauge:
         self._world.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
         return peaks, self._world.allreduce(max(sizes), MPI.MAX)
 
-    def read(
-        self, point: Point, among: Array, keys: Array, floor: Floor | None, direction: Any = None
-    ) -> tuple[Array, Array, Array]:
-        """Keys, violations and their rates along a direction, among the marked samples.
+    def violations(
+        self, point: Point, among: Array, keys: Array, floors: Array | None = None
+    ) -> Contacts:
+        """Those at some keys of the marked samples.
 
-        They include the given keys, and those that reach the floor anywhere along the direction.
+        With a floor for each sample, also its peak and all that lie above the floor.
         """
+        return self._read(point, among, keys, floors, None)
+
+    def rates(self, point: Point, among: Array, keys: Array, direction: Array) -> Array:
+        """Their derivatives along a direction."""
+        return self._read(point, among, keys, None, direction).values
+
+    def _read(
+        self, point: Point, among: Array, keys: Array, floors: Array | None, direction: Any
+    ) -> Contacts:
         (samples, sides, steps, unknowns), _ = self._mine(keys)
-        found = [(NO_CONTACTS.keys, np.zeros(0), np.zeros(0))]
+        found = [NO_CONTACTS]
 
         def visit(indices: Array, first: int, states: Array, changes: Array | None) -> None:
             if not (kept := among[indices]).any() or not states.size:
                 return
-            indices, values = indices[kept], self._violations(first, states[:, kept])
-            rates, wanted = np.broadcast_to(0.0, values.shape), np.zeros(values.shape, bool)
-            if changes is not None:
-                rates = self._signs[:, None, None] * changes[:, kept].swapaxes(0, 1)[:, None]
-            for t in () if floor is None else (0, *_ON_A_LINE * (changes is not None)):
-                rows = (values + t * rates if t else values).reshape(len(indices), -1)
-                wanted |= (rows > np.reshape(floor(rows), (-1, 1))).reshape(values.shape)  # type: ignore[misc]
+            if changes is None:
+                values = self._violations(first, states[:, kept])
+            else:
+                values = self._signs[:, None, None] * changes[:, kept].swapaxes(0, 1)[:, None]
+            indices, wanted = indices[kept], np.zeros(values.shape, bool)
+            if floors is not None:
+                rows, marks = (own.reshape(len(indices), -1) for own in (values, wanted))
+                marks[:] = rows > floors[indices, None]
+                marks[np.arange(len(rows)), rows.argmax(axis=1)] = rows.max(axis=1) > -np.inf
             here = np.isin(samples, indices) & (steps >= first) & (steps < first + len(states))
             rows = np.searchsorted(indices, samples[here])
             wanted[rows, sides[here], steps[here] - first, unknowns[here]] = True
             row, side, step, unknown = np.nonzero(wanted)
             places = indices[row], side, first + step, self._own.first + unknown
-            found.append((np.ravel_multi_index(places, self._shape), values[wanted], rates[wanted]))
+            found.append(Contacts(np.ravel_multi_index(places, self._shape), values[wanted]))
 
         self._part.scan(point, visit, among, direction)
         parts = [part for own in self._world.allgather(found) for part in own]
-        keys, values, rates = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(keys)
-        return keys[order], values[order], rates[order]
+        keys, values = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(keys, kind="stable")
+        return Contacts(keys[order], values[order])
 
-    def pulls(self, contacts: Contacts) -> sparse.csr_array:
-        """The gradient of ``values @ violations`` in each sample's states, as `Part` takes it."""
-        (samples, sides, steps, unknowns), mine = self._mine(contacts.keys)
+    def pulls(self, keys: Array, forces: Array) -> sparse.csr_array:
+        """The gradient of ``forces @ violations`` in each sample's states, as `Part` takes it."""
+        (samples, sides, steps, unknowns), mine = self._mine(keys)
         count, _, length, _ = self._shape
-        data = self._signs[sides] * contacts.values[mine]
+        data = self._signs[sides] * forces[mine]
         places = samples, steps * self._own.size + unknowns
         return sparse.csr_array((data, places), (count, length * self._own.size))
 
-    def gradient(self, point: Point, among: Array, contacts: Contacts) -> Array:
-        """That of ``values @ violations`` in the control."""
-        return self._part.at(point, self.pulls(contacts)).gradient(1.0 * among)
+    def gradient(self, point: Point, among: Array, keys: Array, forces: Array) -> Array:
+        """That of ``forces @ violations`` in the control."""
+        return self._part.at(point, self.pulls(keys, forces)).gradient(1.0 * among)
 
-    def rows(self, point: Point, among: Array, rounds: list[Contacts]) -> list[Array]:
-        """The same for each sample alone that has contacts, for each of some sets of those."""
-        return [
-            self._part.rows(point, self.pulls(own), among, np.unique(own.keys // self.each))
-            for own in rounds
-        ]
-
-    def rows_of_each(self, point: Point, among: Array, keys: Array) -> Array:
-        """The gradient of each contact's violation. Those of the last call serve again if flat."""
-        known = self._known if self._part.flat else {}
-        missing = keys[[key not in known for key in keys.tolist()]]
-        _, firsts, owner = np.unique(missing // self.each, True, True)
-        turn = np.arange(len(missing)) - firsts[owner]
-        rounds = [missing[turn == number] for number in range(turn.max(initial=-1) + 1)]
-        found = self.rows(point, among, [Contacts(own, np.ones(len(own))) for own in rounds])
-        for own, rows in zip(rounds, found, strict=True):
-            known |= dict(zip(own.tolist(), rows, strict=True))
-        self._known = {key: known[key].copy() for key in keys.tolist()}
-        return np.array(list(self._known.values()))
+    def rows(self, point: Point, among: Array, keys: Array, links: sparse.csr_array) -> Array:
+        """The same for each row of forces. Rows that lie in different samples share a sweep."""
+        rows, links = np.empty((links.shape[0], len(point.control))), links.sorted_indices()
+        ends = links.indptr[:-1], links.indptr[1:] - 1
+        samples, lasts = (keys[links.indices[own]] // self.each for own in ends)
+        for row in np.flatnonzero(samples != lasts):
+            rows[row] = self.gradient(point, among, keys, links[[row]].toarray()[0])
+        left = np.flatnonzero(samples == lasts)
+        while len(left):
+            wanted, firsts = np.unique(samples[left], return_index=True)
+            pulls = self.pulls(keys, links[left[firsts]].sum(axis=0))
+            rows[left[firsts]] = self._part.rows(point, pulls, among, wanted)
+            left = np.delete(left, firsts)
+        return rows

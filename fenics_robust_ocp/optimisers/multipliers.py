@@ -14,11 +14,12 @@ import numpy as np
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, dot, total
 from ..statement.risk import Curvature, Mean, Risk, is_mean, tail_of
+from .rounding import Rounding
 from .seam import Controls, Part, Point, Terms
 
 _FIRST_STIFFNESS = 30.0  # against the objective's own, in the direction of the constraint
 _PROGRESS = 0.03  # the stiffness grows unless an update brings the residual down by this factor
-_MOST_GROWTH, _MOST_SHARPENING = 1e10, 1e6
+_MOST_GROWTH = 1e10
 
 
 @dataclass
@@ -71,29 +72,21 @@ class Stiffness:
         self._residual = residual
 
 
-def first_stiffness(compliance: float, objective: float, scale: float) -> Stiffness:
+def first_stiffness(compliance: float, objective: float, standing: Standing) -> Stiffness:
     """From ``g' H^-1 g`` for the constraint's gradient g, and the sizes of both."""
-    against_objective = objective / scale**2 if scale else 1.0
-    if not compliance > 1e-6 * _FIRST_STIFFNESS / max(against_objective, 1e-300):
-        return Stiffness(1e6 * against_objective or 1.0)  # the control hardly moves it
-    return Stiffness(max(_FIRST_STIFFNESS / compliance, against_objective))
+    least = (objective / standing.scale**2 if standing.scale else 1.0) or 1e-6
+    # A constraint that holds may be flat here alone, as a square is at zero.
+    most = least * (1e6 if standing.excess else 1e2)
+    return Stiffness(float(np.clip(_FIRST_STIFFNESS / max(compliance, 1e-290), least, most)))
 
 
-class Band:
+class Band(Rounding):
     """The multipliers of ``lower <= risk(values) <= upper``: a number, and slopes for any kinks."""
 
     def __init__(self, risk: Risk, lower: float | None, upper: float | None) -> None:
-        self.risk, self.multiplier, self.stiffness = risk, 0.0, Stiffness(1.0)
+        super().__init__(risk)
+        self.multiplier, self.stiffness = 0.0, Stiffness(1.0)
         self.bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        self.smooth, self._sharpness = risk, 0.0
-
-    def centre(
-        self, values: Array, weights: Array, slopes: Array, tail: float, growth: float
-    ) -> None:
-        """Round off the risk's kinks about some slopes, more sharply than before."""
-        least = 1 / max(tail, 1e-9 * float(abs(values).max()), 1e-290)
-        self._sharpness = float(np.clip(growth * self._sharpness, least, _MOST_SHARPENING * least))
-        self.smooth = self.risk._smoothed(slopes, self._sharpness)
 
     def next_multiplier(self, value: float) -> float:
         """It is positive at the upper bound, and negative at the lower one."""
@@ -173,11 +166,11 @@ class OnFunctional:
         sums = [gradient @ inverse(gradient), abs(gradient) @ abs(point.control)]
         compliance, swing = ranks.world.bcast(total(ranks.space, sums))
         self._natural = max(self._natural, 0.01 * swing)
-        band.stiffness = first_stiffness(compliance, objective, self.standing(point).scale)
+        band.stiffness = first_stiffness(compliance, objective, self.standing(point))
 
     def _centre(self, values: Array, slopes: Array, growth: float) -> None:
         tail = tail_of(self._band.risk, values, self.part.weights)
-        self._band.centre(values, self.part.weights, slopes, tail, growth)
+        self._band.centre(slopes, max(tail, 1e-3 * self._size), growth)
 
     def _gradient(self, there: Point, slopes: Array) -> Array:
         if self._fixed is not None:

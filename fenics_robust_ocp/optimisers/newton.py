@@ -8,21 +8,20 @@ import numpy as np
 
 from ..runtime.parallel import Array, dot
 from ..statement.risk import Risk, is_mean, tail_of
-from .active_set import minimise_with_penalty
 from .augmented import Augmented
-from .cg import Iterate, Limits, descend
+from .cg import Iterate
 from .curvature import downhill
 from .damping import Damping
-from .seam import Hessian, ReducedProblem
+from .directions import Directions
+from .rounding import Rounding
+from .seam import Hessian, Line, ReducedProblem, Terms
 from .search import Backtracking, along_quadratics, size_at
 from .task import Minimum, Task
 
-_MOST_CG, _MOST_ACTIVE_SETS = 300, 30
-_FORCING = 0.05  # how far each inner solve reduces its error
 _SETTLING = 0.7  # multipliers move once a step is this share of the way since their last move
-# By the steps that the last minimum took: stiffness speeds the multipliers, and slows the steps.
+# By the effort that the last minimum took: stiffness speeds the multipliers, and slows the steps.
 _STIFFENING = (5.0, 3.0, 2.0, 1.0)
-_MOST_STIFFENING = 1e6
+_MOSTLY = 0.8  # the share of a step that counts for all of it
 _NEAR = 1e-3  # after so short a damped step, an undamped one is tried
 _BOTTOMLESS = 1e9  # a fall by so many times the objective's first size
 _FINEST = 1e-9  # the tightest tolerance that is taken for the sake of the duality gap
@@ -44,6 +43,8 @@ class Newton:
         self._point, self._history = point, [task.error]
         self._damping = Damping(problem)
         self._search, self._settles = Backtracking(problem, self._damping), True
+        self._directions, self._effort = Directions(problem, task.options), 0.0
+        self._exact = False  # once a cheaper Hessian has misled
         self._values: list[float] = []
         self._stop: str | None = None
         task.watch(self._history, point.control)
@@ -55,19 +56,18 @@ class Newton:
         and grow stiffer. The stiffness follows the scale of the losses' tail. The multipliers of
         any constraints move at the same times.
         """
-        task, slopes, stiffness, change = self._task, self._weights, 0.0, 1.0
+        task, slopes, change, self._rounding = self._task, self._weights, 1.0, Rounding(risk)
         tolerance, growth, limits = task.rtol, 1.0, self._augmented
         risk._check(self._point.losses, self._weights)
         while not (limits and limits.hopeless):
-            least = 1 / self._tail(risk)
-            stiffness = float(np.clip(growth * stiffness, least, _MOST_STIFFENING * least))
-            smooth, before = risk._smoothed(slopes, stiffness), self._point.control
+            self._rounding.centre(slopes, self._tail(risk), growth)
+            smooth, before = self._rounding.smooth, self._point.control
             self._settles = smooth is risk and not limits
             goal = tolerance if self._settles else max(tolerance, _SETTLING * change)
-            taken = len(self._history)
+            self._effort = 0.0
             converged = self._converge(smooth, goal)
             slopes = smooth._expansion(self._point.losses, self._weights)[0]
-            growth = _STIFFENING[min(len(self._history) - taken, len(_STIFFENING)) - 1]
+            growth = _STIFFENING[min(int(self._effort), len(_STIFFENING)) - 1]
             if self._settles or not converged:
                 return self._minimum(converged, slopes)
             control = self._point.control
@@ -83,9 +83,8 @@ class Newton:
                 allowed = max(task.rtol, 1e-12) * max(abs(value), self._tail(risk))
                 if excess + fall <= allowed or (excess <= allowed and tolerance <= _FINEST):
                     return replace(self._minimum(True, slopes), duality_gap=excess + fall)
-                if (
-                    fall > excess
-                ):  # this part needs a smaller gradient, which stiffness works against
+                # This part needs a smaller gradient, which stiffness works against.
+                if fall > excess:
                     tolerance, growth = max(tolerance / 100, min(task.rtol, _FINEST)), 1.0
             if limits:
                 self._point, self._values = limits.moved(self._point, task.rtol, growth), []
@@ -122,22 +121,27 @@ class Newton:
 
     def _converge(self, risk: Risk, tolerance: float) -> bool:
         while len(self._history) <= self._task.max_it and not self._stop:
-            whole = self._step(risk, tolerance)
+            length, directions = self._step(risk, tolerance), self._directions
             self._task.watch(self._history, self._point.control)
-            if whole and self._history[-1] <= tolerance:
+            self._effort += directions.effort
+            # The terms change after a foreseen step, so another on the same would be wasted.
+            if (length == 1 and self._history[-1] <= tolerance) or (
+                length > _MOSTLY and directions.foreseen and not self._damping.shift
+            ):
                 return True
         return False
 
-    def _step(self, risk: Risk, tolerance: float) -> bool:
-        """Take one Newton step, and say whether it was a whole one."""
+    def _step(self, risk: Risk, tolerance: float) -> float:
+        """Take one Newton step, and say how much of it."""
         point, controls, quadratic = self._point, self._controls, self._problem.quadratic
-        slopes, curvature = None, None
+        slopes = expected = curvature = None
         if not is_mean(risk):
-            slopes, curvature = risk._expansion(point.losses, self._weights)
+            slopes, expected, curvature = self._rounding.expansion(point.losses, self._weights)
         start = Iterate(point.control, point.gradient(slopes))
         exact = self._history[-1] < _NEAR if self._augmented and quadratic else self._crawls()
-        hessian = point.hessian(slopes, curvature, exact=slopes is None and exact)
-        minimum_of, damping = partial(self._minimise_model, start, tolerance), self._damping
+        hessian = point.hessian(expected, curvature, self._exact or (slopes is None and exact))
+        minimum_of = partial(self._directions, start, tolerance, self._history[-1])
+        damping = self._damping
         end = minimum_of(hessian) if quadratic else damping.minimise(hessian, minimum_of)
         if end.indefinite:
             end = minimum_of(hessian.convex())
@@ -148,16 +152,21 @@ class Newton:
             line, slopes_at = point.along(direction), partial(_slopes, risk, self._weights)
             length = along_quadratics(point, controls, slopes_at, line, direction)
             energy = float(self._weights @ line.bends) + line.bend
+            self._rounding.learn(line.rates, length)
+            if quadratic and length < _MOSTLY and not self._exact:
+                self._exact = self._misleads(hessian, expected, curvature, line, direction)
+        self._directions.learn(end, length)
+        unhindered = length == 1
         if error > 1e-3 and controls.ranks.world.bcast(point.drowns(energy)):
             error = 0.0  # the optimal control is zero, and has no relative error
         # A step within the tolerance is taken whole, so that bounds and zeros are met exactly.
         tiny = error <= min(self._task.rtol, 1e-7)
-        whole = length == 1 or tiny or (error <= tolerance and length > 0.5)
+        length = 1.0 if tiny or (error <= tolerance and length > 0.5) else length
         self._history.append(error)
         if quadratic:
             between = controls.penalty.project(point.control + length * direction)
-            self._point = self._problem.at(end.control if whole else between, near=point)
-            return whole
+            self._point = self._problem.at(end.control if length == 1 else between, near=point)
+            return length
 
         if damped := bool(damping.shift):  # such a step tells little of the error
             self._history[-1] = max(error, 2 * tolerance)
@@ -166,14 +175,14 @@ class Newton:
         elif error <= min(tolerance, self._task.rtol) and self._task.strict:
             free = controls.penalty.face(end.control).free if controls.constrained else None
             end.downhill = downhill(hessian, controls, free)
-        if damped and length == 1:
+        if damped and unhindered:
             end.control = damping.stretched(hessian, start, end.control)
         if end.downhill is not None and error < max(tolerance, 10 * _NEAR):
             scale = size_at(self._problem, point) or 1.0
             if (
                 beyond := damping.beyond(hessian, start, end.control, end.downhill, scale)
             ) is not None:
-                end.control, whole = beyond, True
+                end.control, length = beyond, 1.0
                 moved = controls.relative_error(beyond - point.control, beyond)
                 self._history[-1] = max(moved, 2 * tolerance)
         same_face = not controls.penalty.face(end.control).changes(
@@ -181,9 +190,19 @@ class Newton:
         )
         settled = self._settles and self._history[-1] <= tolerance / 2
         if settled and controls.ranks.world.bcast(same_face):
-            return True  # one more step would cost a point, and change nothing that was asked for
+            return 1.0  # one more step would cost a point, and change nothing that was asked for
         del hessian
-        return self._move(risk, start.gradient, end.control, 1.0 if whole else length)
+        return self._move(risk, start.gradient, end.control, length)
+
+    def _misleads(
+        self, hessian: Hessian, slopes: Array | None, curvature: Any, line: Line, direction: Array
+    ) -> bool:
+        """Whether a Hessian of a few samples misjudges a line, as it does with heavy tails."""
+        ranks = self._controls.ranks
+        true = (self._weights if slopes is None else slopes) @ line.bends + line.bend
+        true += 0 if curvature is None else curvature(line.rates) @ line.rates
+        shown = dot(ranks.space, direction, hessian.plus(Terms())(direction))
+        return ranks.world.bcast(bool(abs(true - shown) > 0.25 * true))
 
     def _crawls(self) -> bool:
         """Whether two short steps in a row have ever gained little, as with a poor Hessian."""
@@ -191,8 +210,8 @@ class Newton:
         slow = (errors[1:] < 0.1) & (errors[1:] > errors[:-1] / 2)
         return bool((slow[1:] & slow[:-1]).any())
 
-    def _move(self, risk: Risk, gradient: Array, end: Array, length: float) -> bool:
-        """Go to a lower point, or say why there is none."""
+    def _move(self, risk: Risk, gradient: Array, end: Array, length: float) -> float:
+        """Go to a lower point and say how far it lies, or say why there is none."""
         search, before = self._search, self._point
         point, length = search(before, gradient, end, length, risk)
         self._point = point or before
@@ -212,17 +231,7 @@ class Newton:
                 "No step lowers the objective, though its gradient says so. Check that the "
                 "residual and the loss are differentiable, or raise rtol."
             )
-        return length == 1
-
-    def _minimise_model(self, start: Iterate, tolerance: float, hessian: Hessian) -> Iterate:
-        controls, forcing = self._controls, _FORCING
-        if not self._problem.quadratic:  # a point costs many products, so converge superlinearly
-            forcing = float(np.clip(self._history[-1] / 4, 1e-3, _FORCING))
-        most = _MOST_ACTIVE_SETS if controls.constrained else _MOST_CG
-        limits = Limits(tolerance / 10, most, forcing, self._task.options)
-        if controls.constrained:
-            return minimise_with_penalty(hessian, controls, start, limits)
-        return descend(hessian, controls, start, limits, hessian.inverse())[0]
+        return length
 
 
 def _slopes(risk: Risk, weights: Array, losses: Array) -> Array:

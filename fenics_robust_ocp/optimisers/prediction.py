@@ -1,84 +1,52 @@
 """Predict the active set by minimising the surrogate's model, at no PDE solves."""
 
-from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from ..linalg.lanczos import Operator
-from ..runtime.parallel import Array, anywhere, dot, largest
+from ..runtime.parallel import Array, anywhere, largest
 from .faces import Face, Penalty
-from .seam import Hessian
+from .interior import interior_faces
+from .model import Model, Trial
 
-_MOST_PIVOTS = 60
-_PATIENCE = 4  # pivots that may fail to reduce the number of changes
+_PATIENCE, _PROGRESS = 3, 0.8  # so many pivots may fail to reduce the changes by that factor
 _NEAR_ENOUGH = 0.02  # of the first pivot's changes, for a model that is dear and inverted roughly
-_MOST_DESCENTS = 100
 
 
-@dataclass(frozen=True)
-class Trial:
-    """A control, and the gradient of the smooth terms there."""
-
-    control: Array
-    gradient: Array
-
-    def moved(self, control: Array, hessian: Operator) -> "Trial":
-        """Another control, with the gradient of the quadratic that has this Hessian."""
-        return Trial(control, self.gradient + hessian(control - self.control))
-
-    def rise_to(self, end: "Trial", penalty: Penalty) -> float:
-        """The change of a quadratic plus the penalty, which the trapezoid rule gives exactly."""
-        smooth = dot(penalty.comm, self.gradient + end.gradient, end.control - self.control) / 2
-        return smooth + penalty.rise(self.control, end.control)
-
-
-def predict(
-    hessian: Hessian, penalty: Penalty, face: Face, centre: Trial
-) -> tuple[Face, Array, bool]:
+def predict(model: Model, penalty: Penalty, face: Face, centre: Trial) -> tuple[Face, Array, bool]:
     """Minimise the penalty plus the model that has the true gradient at ``centre``.
 
-    Block pivoting is fast but may cycle. If it does, a slower method that always descends takes
-    over. Returns the face, the control, and whether that is the model's minimum.
+    Block pivoting is fast from a good face, but may cycle from a poor one. An interior-point method
+    then finds a better one. Returns the face, the control, and whether that is the model's minimum.
     """
-    fewest, setbacks, most = np.inf, 0, 0
-    for _ in range(_MOST_PIVOTS):
-        point = _minimum_on(face, hessian, centre)
+    face, point, settled = _pivot(model, penalty, face, centre)
+    if not (settled or model.rough):
+        for guess in islice(interior_faces(model, penalty, centre, point), 3):
+            face, point, settled = _pivot(model, penalty, guess, centre)
+            if settled:
+                break
+    return face, np.clip(point.control, face.low, face.high), settled
+
+
+def _pivot(model: Model, penalty: Penalty, face: Face, centre: Trial) -> tuple[Face, Trial, bool]:
+    counts: list[int] = []
+    setbacks = 0
+    while True:
+        point = model.minimum(centre, face)
         following = penalty.next_face(face, point.control, point.gradient)
-        changes = following.changes(face, penalty.comm)
-        if not changes:
-            return face, point.control, True
-        if hessian.rough and (
-            changes >= fewest or changes < _NEAR_ENOUGH * (most := most or changes)
+        if not (changes := following.changes(face, penalty.comm)):
+            return face, point, True
+        fewest = min(counts, default=np.inf)
+        counts.append(changes)
+        setbacks += changes > _PROGRESS * fewest
+        if (
+            not _NEAR_ENOUGH * counts[0] <= changes < fewest
+            if model.rough
+            else setbacks > _PATIENCE
         ):
-            return following, np.clip(point.control, following.low, following.high), False
-        fewest, setbacks = min(fewest, changes), 0 if changes < fewest else setbacks + 1
-        if setbacks > _PATIENCE:
-            break
+            return following, point, False
         face = following
-    ends = (point.control, centre.control)
-    pivoted, plain = (centre.moved(penalty.project(u), hessian.model) for u in ends)
-    point = pivoted if plain.rise_to(pivoted, penalty) < 0 else plain
-
-    # A primal active-set method on the model.
-    face = penalty.face(point.control, point.gradient)
-    for _ in range(_MOST_DESCENTS):
-        goal = _minimum_on(face, hessian, centre)
-        if blocked := projected_search(point, goal.control, face, penalty, hessian.model):
-            point, face = blocked
-            continue
-        stalled, point = point.rise_to(goal, penalty) >= 0, goal
-        following = penalty.face(point.control, point.gradient)
-        if not pulls(penalty, point) or (stalled and not following.changes(face, penalty.comm)):
-            return face, point.control, True
-        face = following
-    return face, point.control, False
-
-
-def _minimum_on(face: Face, hessian: Hessian, centre: Trial) -> Trial:
-    """The model's minimum, with the pinned unknowns in place and the free ones unbounded."""
-    start = centre.moved(np.where(face.free, centre.control, face.low), hessian.model)
-    step = hessian.model_inverse(face.free)(start.gradient + face.slope)
-    return centre.moved(np.where(face.free, start.control - step, face.low), hessian.model)
 
 
 def pulls(penalty: Penalty, point: Trial) -> bool:

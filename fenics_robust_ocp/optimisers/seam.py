@@ -15,6 +15,7 @@ from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, Ranks, dot
 from ..statement.risk import Curvature
 from .faces import Penalty
+from .kinks import Kinks
 
 
 class Norm(Protocol):
@@ -41,7 +42,7 @@ class Controls:
         penalty: The bounds and the L1 term.
         constrained: Whether there are any.
         total: The number of unknowns on all ranks.
-        face_inverse: From which unknowns are free, to the inverse of the norm's matrix on those.
+        face_inverse: From how free each unknown is, to the inverse of the norm's matrix so held.
     """
 
     ranks: Ranks
@@ -97,12 +98,14 @@ class Terms:
         bends: and others.
         rows: Some arrays K whose ``K' K`` add up to about the stiff part of all those.
         shift: About the multiple of the norm's matrix that the others hold.
+        kinks: The terms of any bounds on the state, which bring their own rows.
     """
 
     springs: list[Operator] = field(default_factory=list)
     bends: list[Operator] = field(default_factory=list)
     rows: list[Array] = field(default_factory=list)
     shift: float = 0.0
+    kinks: list[Kinks] = field(default_factory=list)
 
     def __add__(self, other: "Terms") -> "Terms":
         return Terms(*(own + vars(other)[name] for name, own in vars(self).items()))
@@ -129,8 +132,12 @@ class Hessian(Protocol):
     def stiff(self) -> Array:
         """Rows K with ``K' K`` close to the terms of the risk's curvature; there may be none."""
 
+    @property
+    def terms(self) -> Terms:
+        """Those of the constraints."""
+
     def plus(self, terms: Terms) -> "Hessian":
-        """This one with more terms."""
+        """The objective's with these terms."""
 
     def convex(self) -> "Hessian":
         """A positive definite neighbour, for when this one is not."""
@@ -141,14 +148,17 @@ class Hessian(Protocol):
     def inverse(self, free: Array | None = None) -> Operator:
         """A symmetric positive definite preconditioner."""
 
+    def soft_inverse(self, free: Array | None) -> Operator:
+        """A preconditioner that leaves out the `stiff` rows. It also takes an array of rows."""
+
     def stronger(self, inverse: Operator, free: Array | None) -> Operator:
         """A dearer preconditioner, for when `inverse` leaves many large eigenvalues."""
 
     def model(self, direction: Array) -> Array:
-        """The product with a definite model of the Hessian, at no PDE solves."""
+        """The product with a definite model of this one without `stiff`, at no PDE solves."""
 
-    def model_inverse(self, free: Array) -> Operator:
-        """The inverse of `model` on the free unknowns."""
+    def model_inverse(self, free: Array, stiffness: Array | float = 0.0) -> Operator:
+        """The inverse of `model` plus a diagonal on the free unknowns. It also takes rows."""
 
 
 class Point(Protocol):

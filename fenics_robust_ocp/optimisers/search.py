@@ -32,6 +32,11 @@ def along_quadratics(
         more = 0.0 if line.more is None else line.more(t)
         return ranks.world.bcast(smooth + line.rate + t * line.bend + kinked + more)
 
+    return first_minimum(slope)
+
+
+def first_minimum(slope: Callable[[float], float], accuracy: float = 1e-7) -> float:
+    """The length, at most 1, at which a function with this derivative stops falling."""
     if slope(1.0) <= 0:
         return 1.0
     from scipy import optimize  # which is slow to import
@@ -40,9 +45,8 @@ def along_quadratics(
     while (rising := slope(high / 8) >= 0) and high > 1e-12:
         high /= 8
     # Just beyond a stiff kink, so that the next step knows of it.
-    return (
-        high if rising else optimize.brentq(slope, high / 8, high, xtol=1e-7 * high) + 1e-7 * high
-    )
+    margin = accuracy * high
+    return high if rising else optimize.brentq(slope, high / 8, high, xtol=margin) + margin
 
 
 def size_at(problem: ReducedProblem, point: Point) -> float:

@@ -32,7 +32,8 @@ class Resolvents(Protocol):
     def factorise(self, shifts: Array, free: Array) -> Operator:
         """The map to the rows ``s_k (G* + s_k R)^-1 r_k``, on the free unknowns alone.
 
-        One vector serves every shift, and one shift serves every row.
+        One vector serves every shift, and one shift serves every row. An unknown that is free by a
+        fraction f is held by a spring: its diagonal entry of R is divided by f^2.
         """
 
 
@@ -105,13 +106,13 @@ class SparseResolvents:
     def factorise(self, shifts: Array, free: Array) -> Operator:
         """See `Resolvents`."""
         family, scale = self._family, free * self._scale
-        active = np.ones(family.pattern.rows, bool)
+        active = np.ones(family.pattern.rows)
         active[self._controls] = free
         kept = (
             active[family.row_of_entry]
-            & everywhere(self._comm, active)[family.pattern.local.indices]
+            * everywhere(self._comm, active)[family.pattern.local.indices]
         )
-        kept[self._diagonal] = True
+        kept[self._diagonal] = 1
         members = np.column_stack([np.ones(len(shifts)), np.cbrt(self._size / shifts)])
         factors = self._factoriser(members @ (self._parts * kept))
 
@@ -181,15 +182,15 @@ class LowRankResolvents:
     def factorise(self, shifts: Array, free: Array) -> Operator:
         """See `Resolvents`."""
         comm, inverse = self._ranks.space, self._controls.norm_inverse
-        if largest(comm, ~free):
+        if largest(comm, 1.0 - free):
             inverse = self._controls.face_inverse(free)
         root = free * self._root
         solved = inverse(root)
         values, vectors = self._eigenpairs(root, solved)
-        modes = vectors.T @ solved
+        modes = free * (vectors.T @ solved)
 
         def resolve(residual: Array) -> Array:
             along = total(comm, residual @ modes.T) / (shifts[:, None] + values)
-            return inverse(free * residual) - along @ modes
+            return free * inverse(free * residual) - along @ modes
 
         return resolve

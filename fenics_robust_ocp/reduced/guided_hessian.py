@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
 
 from ..linalg.lanczos import Operator
+from ..optimisers.bundle import inverse_beside_one
 from ..optimisers.seam import Controls, Terms
 from ..preconditioner.deflation import deflated, representatives
 from ..runtime.parallel import Array, total
@@ -70,7 +70,8 @@ class GuidedHessian:
             direction, not self._few, self._inner(accuracy) if self._few else 0.0
         )
         product += self._of_cost(direction)
-        for term in (*self.terms.springs, *self.terms.bends):
+        terms: list[Operator] = [*self.terms.springs, *self.terms.bends, *self.terms.kinks]
+        for term in terms:
             product += term(direction)
         if self._few and len(self._curved):
             rows, rates = self._gradients[0], np.zeros(len(self.weights))
@@ -110,6 +111,7 @@ class GuidedHessian:
     def stiff(self) -> Array:
         """See `Hessian`. It has the rows of the other terms too."""
         found = [np.zeros((0, self.controls.cost.rows)), *self.terms.rows]
+        found += [own.stiff for own in self.terms.kinks]
         if len(self._curved) > 1:
             rows, sizes = self._gradients
             found.append(np.sqrt(sizes)[:, None] * (rows - sizes @ rows / sizes.sum()))
@@ -137,32 +139,33 @@ class GuidedHessian:
         return replace(self, shift=shift)
 
     def inverse(self, free: Array | None = None) -> Operator:
+        """See `Hessian`. The stiff rows come in by Woodbury's formula."""
+        base, ranks = self.soft_inverse(free), self.controls.ranks
+        if not len(self.stiff):
+            return lambda residual: ranks.agree(base(residual))
+        solved = base(self.stiff)
+        solve = inverse_beside_one(total(ranks.space, self.stiff @ solved.T))
+        return lambda r: ranks.agree(base(r) - solve(total(ranks.space, solved @ r)) @ solved)
+
+    def soft_inverse(self, free: Array | None) -> Operator:
         """See `Hessian`."""
         base = self.preconditioner.inverse(self._weight, self.gamma, free)
-        return self._woodbury(base, np.array([base(row) for row in self.stiff]))
+        mask = 1.0 if free is None else free
+        return lambda r: mask * np.array([*map(base, np.atleast_2d(mask * r))]).reshape(r.shape)
 
     def model(self, direction: Array) -> Array:
         """See `Hessian`."""
         resolvents, least, factor = self.preconditioner.model(self._weight, self.gamma)
-        product = factor * resolvents.misfit(direction) + least * self.controls.norm_matrix(
-            direction
-        )
-        return self.controls.ranks.agree(product + self._stiff_product(direction))
+        of_cost = least * self.controls.norm_matrix(direction)
+        return self.controls.ranks.agree(factor * resolvents.misfit(direction) + of_cost)
 
-    def model_inverse(self, free: Array) -> Operator:
+    def model_inverse(self, free: Array, stiffness: Array | float = 0.0) -> Operator:
         """See `Hessian`."""
         resolvents, least, factor = self.preconditioner.model(self._weight, self.gamma)
+        if not np.isscalar(stiffness):
+            free = free / np.sqrt(1 + stiffness / (least * self.controls.norm_matrix.diagonal()))
         resolve = resolvents.factorise(np.array([least / factor]), free)
-        solved = resolve(self.stiff) / least if len(self.stiff) else self.stiff
-        return self._woodbury(lambda residual: resolve(residual)[0] / least, solved)
-
-    def _woodbury(self, base: Operator, solved: Array) -> Operator:
-        ranks = self.controls.ranks
-        if not len(solved):
-            return lambda residual: ranks.agree(base(residual))
-        values, vectors = linalg.eigh(total(ranks.space, self.stiff @ solved.T))
-        rows = (vectors / np.sqrt(1 + np.maximum(values, 0))).T @ solved
-        return lambda r: ranks.agree(base(r) - total(ranks.space, rows @ r) @ rows)
+        return lambda rows: resolve(rows).reshape(rows.shape) / least
 
     @property
     def rough(self) -> bool:

@@ -212,7 +212,8 @@ class ProximalCVaR(_BuiltIn):
     centre: Array
     stiffness: float
 
-    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
+    def _wishes(self, losses: Array, weights: Array) -> tuple[Array, Array, float]:
+        """``p / weights`` before it is clipped, where it is not clipped, and a central loss."""
         cap = 1 / (1 - self.level)
         pivot = losses[np.argmax(np.minimum(self.centre, cap * weights - self.centre))]
         wish = self.centre / weights + self.stiffness * (losses - pivot)
@@ -226,13 +227,30 @@ class ProximalCVaR(_BuiltIn):
             else:
                 high = middle
         between = (wish >= kinks[high]) & (wish - cap <= kinks[low])
-        slopes = weights * np.clip(wish - kinks[low], 0, cap)
+        wish -= kinks[low]
         if between.any():
-            slopes[between] -= (slopes.sum() - 1) * weights[between] / weights[between].sum()
-        slopes = np.clip(slopes, 0, cap * weights)
+            wish -= (weights @ np.clip(wish, 0, cap) - 1) / weights[between].sum()
+        return wish, between, pivot
+
+    def towards(self, slopes: Array, losses: Array, weights: Array) -> Curvature:
+        """The curvature, with that of the secant to some slopes for the clipped samples."""
+        wish, between, _ = self._wishes(losses, weights)
+        shares = secant(wish, slopes / weights, 1 / (1 - self.level))
+        return Curvature(self.stiffness * weights * np.maximum(shares, between))
+
+    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
+        wish, between, pivot = self._wishes(losses, weights)
+        slopes = weights * np.clip(wish, 0, 1 / (1 - self.level))
         penalty = ((slopes - self.centre) ** 2 / weights).sum() / (2 * self.stiffness)
         value = float(pivot + slopes @ (losses - pivot) - penalty)
         return value, slopes, self.stiffness * weights * between
+
+
+def secant(wishes: Array, aims: Array, cap: float = np.inf) -> Array:
+    """The slope of ``clip(x, 0, cap)`` between some wishes and aims, or zero if it is tiny."""
+    own, aims = np.clip(wishes, 0, cap), np.clip(aims, 0, cap)
+    slopes = abs(aims - own) / np.maximum(abs(aims - wishes), 1e-300)
+    return np.where((wishes > 0) & (wishes < cap), 1, slopes * (slopes > 1e-4))
 
 
 def tail_of(risk: Risk, losses: Array, weights: Array) -> float:

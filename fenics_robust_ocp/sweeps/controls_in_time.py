@@ -61,7 +61,7 @@ def _on_faces(fixed: FixedMatrices, spans: Array, free: Array) -> Operator:
     norm = fixed.norm
     family = Family(norm)
     free = free.reshape(len(spans), norm.rows)
-    kept = free[:, family.row_of_entry] & everywhere(norm.comm, free)[:, norm.local.indices]
+    kept = free[:, family.row_of_entry] * everywhere(norm.comm, free)[:, norm.local.indices]
     kept[:, family.diagonal_map().indices] = True
     blocks = family.block_diagonal(spans[:, None] * kept * norm.local.data)
     request, system = fixed.control_request, fixed.system

@@ -115,6 +115,6 @@ class FixedMatrices:
 
 
 def _face_inverse(norm: Matrix, cost: Bowl, request: Request, ranks: Ranks, free: Array) -> Inverse:
-    pinned = Matrix.from_diagonal(~free * norm.diagonal(), ranks.space)
+    pinned = Matrix.from_diagonal((1.0 - free**2) * norm.diagonal(), ranks.space)
     norm = norm.scaled(1.0 * free, 1.0 * free) + pinned
     return Inverse.of(norm, request, ranks.world, well_conditioned=cost.well_conditioned)

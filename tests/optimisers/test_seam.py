@@ -136,3 +136,6 @@ def test_the_model_is_inverted_on_a_face(space):
     step = hessian.model_inverse(free)(probe.d)
     assert not step[~free].any()
     probe.assert_close(free * hessian.model(step), free * probe.d, 1e-8)
+    stiffness = 1e3 * probe.e**2
+    step = hessian.model_inverse(free, stiffness)(probe.d)
+    probe.assert_close(free * (hessian.model(step) + stiffness * step), free * probe.d, 1e-8)
