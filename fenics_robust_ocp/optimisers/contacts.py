@@ -12,14 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..runtime.parallel import Array, Ranks
-from .seam import Controls, Part, Point
-
-_MOST_ROWS, _MOST_ROW_ENTRIES = 4000, 50_000_000
-
-
-def room_for_rows(controls: Controls) -> int:
-    """For how many contacts a gradient in the control may be stored."""
-    return max(16, min(_MOST_ROWS, _MOST_ROW_ENTRIES // controls.total))
+from .seam import Part, Point
 
 
 class Contacts(NamedTuple):

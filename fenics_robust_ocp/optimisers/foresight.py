@@ -13,7 +13,6 @@ from scipy import sparse
 from ..runtime.parallel import Array, dot, total
 from .bundle import Bundle
 from .cg import Iterate, Limits, descend
-from .contacts import room_for_rows
 from .kinks import Kinks
 from .model import Model, Trial
 from .prediction import predict
@@ -37,7 +36,7 @@ class Foresight:
         """As for CG; None without contacts, with too many, or if no step can be foreseen."""
         controls, bundle, kinks = self._controls, self._bundle, hessian.terms.kinks
         count = sum(len(own.keys) for own in kinks)
-        if not 0 < count <= room_for_rows(controls) * len(kinks):
+        if not 0 < count <= controls.most_rows * len(kinks):
             return None
         smooth = hessian.plus(replace(hessian.terms, kinks=[]))
         model, centre = Model(smooth, controls, bundle, kinks), Trial(start.control, start.gradient)

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, dot
 from ..statement.risk import CVaR, secant
-from .contacts import NO_CONTACTS, Contacts, Gauge, room_for_rows
+from .contacts import NO_CONTACTS, Contacts, Gauge
 from .kinks import Kinks, Law, Springs, each_alone
 from .multipliers import Band, Standing, Stiffness, Term, first_stiffness
 from .seam import Controls, Part, Point, Terms
@@ -49,7 +49,7 @@ class _OnStates:
 
         A sample's peak always joins, and so do the worst of its contacts above its floor.
         """
-        gauge, room, self._among = self._gauge, room_for_rows(self._controls), among
+        gauge, room, self._among = self._gauge, self._controls.most_rows, among
         kept = among[self._used.keys // gauge.each]
         old = Contacts(self._used.keys[kept], weights[kept])
         keys, values = gauge.violations(point, among, old.keys, floors)
@@ -57,7 +57,7 @@ class _OnStates:
         chosen, known, depths = weights > 0, np.isin(keys, old.keys), values - floors[samples]
         most = max(_JOINING, int(chosen.sum()))
         chosen[_tops(samples, values)] = True
-        if chosen.sum() > 0.8 * room:  # no rows will be stored, so more contacts cost little
+        if chosen.sum() > 0.9 * room:  # no rows will be stored, so more contacts cost little
             chosen[:] = True
         new = np.flatnonzero(~known & (depths > 0))
         _, firsts, owner, counts = np.unique(samples[new], True, True, True)
@@ -80,7 +80,7 @@ class _OnStates:
 
     def _term(self, point: Point, value: float, values: Array, law: Law) -> Term:
         gauge, keys, forces = self._gauge, self._used.keys, law(values)[0]
-        at, most = (point, self._among, keys), min(_MOST_ROWS, room_for_rows(self._controls) // 2)
+        at, most = (point, self._among, keys), min(_MOST_ROWS, self._controls.most_rows // 2)
         maps = partial(gauge.rates, *at), partial(gauge.gradient, *at), partial(gauge.rows, *at)
         kinks = Kinks(keys, keys // gauge.each, values, law, *maps, self.part.flat, most)
 
@@ -240,8 +240,12 @@ class AtALevel(_OnStates):
         """See `OnFunctional`."""
         # A residual within the peaks' rounding is their doing, and no stiffness would lower it.
         self._band.move(term.following[0], max(enough, self._width), growth)
-        self._width = max(self._width / growth, 1e-6 * self._scale)
         _, slopes, shares, values = term.following
+        # Nor is it worth rounding the peaks more finely than the contacts in use know them.
+        tops = _tops(samples := self._used.keys // self._gauge.each, values)
+        unseen = float(slopes[samples[tops]] @ (self._peaks[samples[tops]] - values[tops]))
+        width = max(self._width / growth, min(self._width, unseen / 2), 1e-6 * self._scale)
+        growth, self._width = self._width / width, width
         self._choose(point, slopes, shares, values, growth)
 
 

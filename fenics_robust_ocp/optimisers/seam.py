@@ -5,6 +5,7 @@ those of ``slopes @ losses + remainder`` without its L1 term, where the slopes a
 gradient, or by default the samples' weights. Everything here is collective.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -16,6 +17,8 @@ from ..runtime.parallel import Array, Ranks, dot
 from ..statement.risk import Curvature
 from .faces import Penalty
 from .kinks import Kinks
+
+_MOST_ROWS = 5000
 
 
 class Norm(Protocol):
@@ -43,6 +46,7 @@ class Controls:
         constrained: Whether there are any.
         total: The number of unknowns on all ranks.
         face_inverse: From how free each unknown is, to the inverse of the norm's matrix so held.
+        memory: The bytes that the ranks of one copy of the mesh may use in all.
     """
 
     ranks: Ranks
@@ -53,6 +57,13 @@ class Controls:
     constrained: bool
     total: int
     face_inverse: Callable[[Array], Operator]
+    memory: int
+
+    @property
+    def most_rows(self) -> int:
+        """How many gradients of contacts may be stored, in a quarter of the memory."""
+        entries = max(self.memory // 64, 2**22)  # they are copied when they change
+        return max(16, min(entries // self.total, math.isqrt(entries // 4), _MOST_ROWS))
 
     def norm(self, control: Array) -> float:
         """The size of a control in the cost's norm."""

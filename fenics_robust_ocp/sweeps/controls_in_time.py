@@ -53,7 +53,8 @@ def controls_in_time(stepping: Stepping, fixed: FixedMatrices) -> Controls:
         Penalty(stepping.bounds[0], stepping.bounds[1], weights, ranks.space),
         len(spans) * steady.total,
     )
-    return Controls(ranks, cost, norm, inverses[0], penalty, constrained, count, inverses[1])
+    terms = (penalty, constrained, count, inverses[1], steady.memory)
+    return Controls(ranks, cost, norm, inverses[0], *terms)
 
 
 def _on_faces(fixed: FixedMatrices, spans: Array, free: Array) -> Operator:

@@ -73,7 +73,8 @@ class FixedMatrices:
             weights = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
         penalty = Penalty(system.lower, system.upper, weights, self._comm)
         faces = partial(_face_inverse, self.norm, system.cost, self.control_request, system.ranks)
-        terms = (penalty, system.constrained, system.controls.total, faces)
+        memory = self.request.memory * self._comm.size
+        terms = (penalty, system.constrained, system.controls.total, faces, memory)
         return Controls(system.ranks, system.cost.hessian, self.norm, self._norm[1], *terms)
 
     def rough_controls(self, accuracy: float) -> Controls:
