@@ -1,4 +1,4 @@
-"""The sampling error of a solution, and ensembles that grow until it is small enough."""
+"""When the sampling error is estimated, and ensembles that grow until it is small enough."""
 
 import math
 from collections.abc import Callable
@@ -8,23 +8,18 @@ from typing import Any
 from .discretization.system import System
 from .engine import Engine
 from .errors import ConvergenceError, ProblemError
-from .optimisers.scatter import Scatter
+from .estimator import Estimator, has_random_limits, resampled, start_of
 from .optimisers.task import Minimum, Task
 from .runtime import checks, resources
-from .runtime.parallel import Array
 from .runtime.progress import report
-from .statement.risk import is_mean
 from .sweeps.groups import Tally
 from .uncertainty.ensemble import Ensemble
 
 MOST_SAMPLES = 2**20
 
-_MOST_DRAWS = 8
-_FREEDOM, _FREEDOM_LATER = 32, 6  # in the first round and the others: an estimate to 12% and 30%
 _LOOSE = 1e-2  # the rtol of a round that is not expected to be the last
 _AIM = 0.7  # of the tolerance, since one more round costs more than some spare samples
 _LEAP = 16  # an estimate is trusted for so many times its samples
-_MANY, _SMALL = 32, 0.15  # the samples and the error at which halves alone are trusted
 _FEWEST_TO_CALIBRATE = 256
 
 
@@ -42,11 +37,6 @@ def tolerance(sampling_rtol: Any, system: System, checkpoint: Any) -> float | No
             f"{'from arrays' if rule == 'given' else f'by `{rule}`'} cannot be extended. Make it "
             "by monte_carlo or sobol, or leave sampling_rtol out."
         )
-    if _has_random_limits(system):
-        raise ProblemError(
-            "The sampling error is not estimated with constraints on the state or on what is "
-            "random. Leave sampling_rtol out, and check them by evaluate on fresh samples."
-        )
     if checkpoint is not None:
         raise ProblemError(
             "A checkpoint belongs to one ensemble, and sampling_rtol solves with several. Leave "
@@ -55,29 +45,25 @@ def tolerance(sampling_rtol: Any, system: System, checkpoint: Any) -> float | No
     return float(sampling_rtol)
 
 
-def _has_random_limits(system: System) -> bool:
-    return not all(limit.certain for limit in system.limits)
-
-
-def on_demand(engine: Engine, found: Minimum) -> Callable[[], float] | None:
+def on_demand(engine: Engine, found: Minimum, task: Task) -> Callable[[], float] | None:
     """A way to the sampling error that holds no factors; None if there is no estimate."""
-    if engine.system.ensemble._redraw is None or _has_random_limits(engine.system):
+    if engine.system.ensemble._redraw is None:
         return None
     point: Any = found.point
-    bare, start = engine.bare(), _start(engine, point)
+    bare, start = engine.bare(), start_of(engine, point)
     bare.tally, terms = Tally(), (point.problem.beta, point.problem.gamma)
-    found = replace(found, point=None)
+    found, estimate = replace(found, point=None), Estimator(task)
 
     def compute() -> float:
         with bare.working():
             memory = min(bare.memory, resources.default_memory(bare.problem.comm))
-            own = _resampled(bare, bare.system.ensemble, memory, start)
+            own = resampled(bare, bare.system.ensemble, memory, start)
 
-            def task() -> float:
+            def at_the_minimum() -> float:
                 _ = (point := own.reduced(*terms).at(found.control)).losses
-                return _estimate(own, replace(found, point=point), _FREEDOM, 1.0)[0]
+                return estimate(own, replace(found, point=point))
 
-            return own.retrying(task)
+            return own.retrying(at_the_minimum)
 
     return compute
 
@@ -87,13 +73,13 @@ def extend(
 ) -> tuple[Engine, Minimum, float]:
     """Solve with more and more samples. Returns the last round, and its sampling error."""
     ensemble: Any = engine.system.ensemble
-    memory, last, dimensions = engine.spare_memory, False, 1.0
+    memory, last, estimate = engine.spare_memory, False, Estimator(task, repeatedly=True)
+    loose = min(_LOOSE, goal / 5) if has_random_limits(engine.system) else _LOOSE
     known: list[tuple[int, float]] = []
     while True:
-        rtol = max(task.rtol, _LOOSE) if loosely and not last else task.rtol
+        rtol = max(task.rtol, loose) if loosely and not last else task.rtol
         found = run(engine, replace(task, rtol=rtol))
-        freedom, task = _FREEDOM_LATER if known else _FREEDOM, replace(task, initial=found.control)
-        error, dimensions = _estimate(engine, found, freedom, dimensions)
+        task, error = replace(task, initial=found.control), estimate(engine, found)
         known.append((engine.system.count, error))
         report(engine.problem.comm, "With %d samples the sampling error is %.2e.", *known[-1])
         if error <= goal:
@@ -104,7 +90,7 @@ def extend(
             refusal.control, refusal.history = engine.to_function(found.control), found.history
             raise
         more = ensemble._redraw(count, ensemble._origin["seed"])
-        before, engine = engine, _resampled(engine, more, memory, _start(engine, found.point))
+        before, engine = engine, resampled(engine, more, memory, start_of(engine, found.point))
         if before.system.count >= _FEWEST_TO_CALIBRATE:
             engine.inherit(before)
         del before, found  # and their factors, before the new ones are made
@@ -137,69 +123,3 @@ def _next_count(
         wanted = min(max(wanted / 8, 4 * count), _LEAP * count)
     wanted = 2 ** math.ceil(math.log2(wanted)) if sobol else 8 * math.ceil(wanted / 8)
     return min(wanted, most), last
-
-
-def _estimate(
-    engine: Engine, found: Minimum, freedom: float, dimensions: float
-) -> tuple[float, float]:
-    """The error and its `Scatter.dimensions`, from halves of the ensemble or from other draws."""
-    point: Any = found.point
-    reduced, risk, start = point.problem, engine.problem.risk, _start(engine, point)
-    ensemble: Any = engine.system.ensemble
-    count, slopes = len(ensemble), None if is_mean(risk) else found.slopes
-    memory = engine.spare_memory
-    if engine.problem._affine and engine.samples.backend.bytes_per_sample < 2**20:
-        memory = min(memory, 2**26)  # making small factors twice is faster than touching new pages
-
-    def gradient(samples: Ensemble) -> Array:
-        other = _resampled(engine, samples, memory, start)
-
-        def task() -> Array:
-            there = other.reduced(reduced.beta, reduced.gamma).at(found.control)
-            try:
-                if slopes is None:
-                    return there.gradient()
-                return there.gradient(risk._expansion(there.losses, samples.weights)[0])
-            finally:
-                there.problem.release()
-                other.samples.release()
-
-        try:
-            return other.retrying(task)
-        except (ConvergenceError, ProblemError) as error:
-            raise type(error)(
-                "The sampling error takes the gradient on other draws of the samples, and one of "
-                f"those failed. {error}"
-            ) from error
-
-    # With seeds that nobody would choose.
-    seeds = (ensemble._origin["seed"] + draw * 2**40 for draw in range(1, _MOST_DRAWS + 1))
-    draws = (gradient(ensemble._redraw(count, seed)) for seed in seeds)
-    try:
-        scatter = Scatter(reduced, risk, point, point.gradient(slopes), dimensions, found.held)
-        sobol, plain = ensemble._origin["rule"] == "sobol", slopes is None
-        if count < 4 or (sobol and plain):
-            return scatter.of_draws(draws, freedom), scatter.dimensions
-        low = scatter.of_halves(max(freedom, _FREEDOM / 2))
-        if plain and count >= _MANY and low < _SMALL:
-            return low, scatter.dimensions
-        # Where few samples count, the control has adapted to its own, so halves give too little.
-        # The Hessian lacks the outliers of other draws, so those give too much.
-        high = scatter.of_draws(draws, freedom)
-        low = min(low, high) if sobol else low  # halves of Sobol points are less even than all
-        return math.sqrt(low * high), scatter.dimensions
-    finally:
-        reduced.release()
-
-
-def _start(engine: Engine, point: Any) -> tuple[Array, Array] | None:
-    """For a steady nonlinear equation, a state and a control on the solution's branch."""
-    problem = engine.problem
-    return None if problem._affine or problem.time is not None else (point.sums.mean, point.control)
-
-
-def _resampled(engine: Engine, ensemble: Ensemble, memory: int, start: Any) -> Engine:
-    other = engine.resampled(ensemble, memory)
-    if start is not None:
-        other.system.scenarios.start = start
-    return other

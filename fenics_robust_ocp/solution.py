@@ -70,7 +70,8 @@ class Solution:
 
         It is a root mean square over the seeds, in the cost's norm, and None unless `monte_carlo`
         or `sobol` made the ensemble. Without ``sampling_rtol`` the first use computes it, which is
-        collective over `comm` and takes about as long as the solve.
+        collective over `comm` and takes about as long as the solve, or as four with constraints on
+        the state.
         """
         if self._sampling_error is None and self._estimate is not None:
             self._sampling_error, self._estimate = self._estimate(), None

@@ -155,13 +155,14 @@ class Solver:
                 engine, found, error = sampling.extend(engine, run, task, goal, method == "reduced")
                 settings["sampling_rtol"] = goal
             journal.save(found.history, found.control)
-            return self._solution(engine, method, settings, found, began, error)
+            return self._solution(engine, method, settings, task, found, began, error)
 
     def _solution(
         self,
         engine: Engine,
         method: str,
         settings: dict[str, Any],
+        task: Task,
         found: Minimum,
         began: float,
         error: float | None,
@@ -193,7 +194,7 @@ class Solver:
             constraints=evaluation.constraints,
             _sample=evaluation._sample,
             _sampling_error=error,
-            _estimate=sampling.on_demand(engine, found) if error is None else None,
+            _estimate=sampling.on_demand(engine, found, task) if error is None else None,
         )
         report(system.ranks.world, "Solved: %r", solution)
         return solution

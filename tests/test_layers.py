@@ -13,7 +13,7 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(rocp.__file__).parent
 ORDER = """
     _version errors runtime kernels linalg backends spaces readers uncertainty statement optimisers
     discretization sweeps kkt preconditioner reduced results storage plotting
-    solution engine engine_in_time sampling signed solver models __init__ cli __main__
+    solution engine engine_in_time estimator sampling signed solver models __init__ cli __main__
 """
 LAYERS = ORDER.split()
 

@@ -12,7 +12,7 @@ import pytest
 from dolfinx import fem
 
 import fenics_robust_ocp as rocp
-from fenics_robust_ocp import models, sampling
+from fenics_robust_ocp import estimator, models, sampling
 from fenics_robust_ocp.preconditioner import inverse_hessian
 from general_cases import diffusion, found_once, on_every_split, problem_of, wavy
 from nonlinear_cases import semilinear
@@ -102,7 +102,7 @@ def standard_error(kind):
     ],
 )
 def test_every_kind_of_problem_has_an_estimate(kind, space, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST_DRAWS", 2)
+    monkeypatch.setattr(estimator, "_MOST_DRAWS", 2)
     problem = problem_with(kind, rocp.split_ranks(space), lambda field: field.sobol(32))
     found = rocp.solve(problem).sampling_error
     assert found == pytest.approx(standard_error(kind), rel=0.1)

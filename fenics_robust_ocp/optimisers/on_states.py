@@ -21,7 +21,8 @@ from .seam import Controls, Part, Point, Terms
 
 _SPARE_SAMPLES = 32
 _JOINING = 256  # contacts at an update, unless more than that push
-_MOST_ROWS = 600
+_GROWTH = 4  # or so many times those that push, if that many times more are violated
+_MOST_ROWS = 600  # of a preconditioner, where the contacts are too many to foresee
 
 
 class _OnStates:
@@ -55,13 +56,14 @@ class _OnStates:
         keys, values = gauge.violations(point, among, old.keys, floors)
         weights, samples = old.at(keys), keys // gauge.each
         chosen, known, depths = weights > 0, np.isin(keys, old.keys), values - floors[samples]
-        most = max(_JOINING, int(chosen.sum()))
+        most = max(_JOINING, pushing := int(chosen.sum()))
         chosen[_tops(samples, values)] = True
         if chosen.sum() > 0.9 * room:  # no rows will be stored, so more contacts cost little
             chosen[:] = True
         new = np.flatnonzero(~known & (depths > 0))
         _, firsts, owner, counts = np.unique(samples[new], True, True, True)
-        if (each := min(most, room - int(chosen.sum())) // max(len(counts), 1)) > 0:
+        joining = max(most, min(_GROWTH * pushing, len(new) // _GROWTH))
+        if (each := min(joining, room - int(chosen.sum())) // max(len(counts), 1)) > 0:
             # Neighbours in the order of the unknowns are close, so the runs spread over a region.
             runs = (np.arange(len(new)) - firsts[owner]) * each // counts[owner] + each * owner
             chosen[new[_tops(runs, values[new])]] = True

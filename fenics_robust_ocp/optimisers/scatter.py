@@ -68,6 +68,13 @@ class Scatter:
         """The error of any random rule, from the gradients of other draws of it."""
         return self._error(self._contrasts(gradients), enough)
 
+    def of_quarters(self) -> float:
+        """A small multiple of the error of 2^m Sobol points, whose quarters are even too."""
+        count = len(self.problem.weights)
+        pairs = (np.repeat(np.eye(4)[0] + other, count // 4) for other in np.eye(4)[1:])
+        changes = (self.point.gradient_under(2 / count * own) - self.gradient for own in pairs)
+        return self._error(changes, np.inf)
+
     def _halves(self) -> Iterator[Array]:
         count, random = len(self.problem.weights), np.random.default_rng(0)
         for _ in range(_MOST_HALVES):
