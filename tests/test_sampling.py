@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import fenics_robust_ocp as rocp
@@ -125,6 +126,48 @@ def test_the_estimate_for_cvar_is_the_true_error():
     solutions = [solve(field.monte_carlo(128, seed)) for seed in range(10)]
     true = np.mean([squares(own.control.x.array - limit) for own in solutions]) / squares(limit)
     assert 1 / 1.4 < np.sqrt(np.mean([own.sampling_error**2 for own in solutions]) / true) < 1.4
+
+
+def test_the_estimate_with_a_limit_on_the_state_is_the_true_error():
+    arguments = diffusion(MPI.COMM_SELF, cells=2)
+    field = wavy(kappa := arguments["ensemble"].targets[0])
+    arguments["constraints"] = [rocp.StateBounds(upper=1.5, level=0.8)]
+
+    def solve(ensemble, **options):
+        return rocp.solve(problem_of(arguments, ensemble=ensemble), rtol=1e-3, **options)
+
+    limit = solve(field.sobol(1024, 99)).control.x.array
+    squares = Plain.like(kappa.function_space, field.sobol(1), sine).squares
+    solutions = [solve(field.monte_carlo(40, seed)) for seed in range(8)]
+    true = np.mean([squares(own.control.x.array - limit) for own in solutions]) / squares(limit)
+    estimate = np.mean([own.sampling_error**2 for own in solutions[:2]])
+    assert 1 / 1.4 < np.sqrt(estimate / true) < 1.4
+
+
+@pytest.mark.mpi
+@on_every_split
+def test_an_ensemble_grows_under_a_limit_on_the_state(space):
+    arguments = diffusion(rocp.split_ranks(space), samples=8, cells=2)
+    limit = rocp.Constraint(arguments["state"] * ufl.dx, upper=0.8)
+    grown = rocp.solve(problem_of(arguments, constraints=[limit]), sampling_rtol=0.06)
+    assert len(grown.weights) > 8
+    assert 0.006 < grown.sampling_error <= 0.06
+    assert grown.constraints[0].value == pytest.approx(0.8)
+    assert len(set(MPI.COMM_WORLD.allgather(grown.sampling_error))) == 1
+
+
+def test_quarters_of_sobol_points_tell_what_other_draws_do():
+    kappa, field = paper()
+
+    def solve(count, seed, **options):
+        problem = models.diffusion_problem(kappa, field.sobol(count, seed), beta=1e-4)
+        return rocp.solve(problem, **options)
+
+    grown = [solve(32, seed, sampling_rtol=0.01) for seed in range(4)]
+    drawn = [solve(len(own.weights), seed) for seed, own in enumerate(grown)]
+    ratios = [own.sampling_error / other.sampling_error for own, other in zip(grown, drawn)]
+    assert min(len(own.weights) for own in grown) > 32
+    assert 1 / 1.4 < np.exp(np.mean(np.log(ratios))) < 1.4
 
 
 @pytest.mark.mpi

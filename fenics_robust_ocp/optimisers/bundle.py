@@ -3,11 +3,11 @@
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, anywhere, total
-from .kinks import Kinks, Springs, each_alone
+from .kinks import Kinks, Springs
 from .seam import Controls
 
 _BLOCK = 64  # rows that are preconditioned together
@@ -43,7 +43,7 @@ class Bundle:
         self._known[same], self._fresh[same], first = known, False, 0
         for own in kinks:
             wanted = np.flatnonzero(self._fresh[first : first + len(own.keys)])
-            rows[first + wanted] = own.rows(each_alone(len(own.keys))[wanted])
+            rows[first + wanted] = own.rows(sparse.eye_array(len(own.keys), format="csr")[wanted])
             first += len(own.keys)
 
     def measure(self, inverse: Operator) -> None:
@@ -80,7 +80,7 @@ class Bundle:
 
     def resistance(self, springs: Springs) -> Operator:
         """The map ``C' (I + C X P X' C')^-1 C`` of Woodbury's formula, for the springs' C."""
-        self._learn(np.bincount(springs.links.indices, minlength=len(self.rows)) > 0)
+        self._learn(np.bincount(springs.terms[1], minlength=len(self.rows)) > 0)
         solve = inverse_beside_one(springs(np.ascontiguousarray(springs(self.gram).T)))
         return lambda rates: springs.forces(solve(springs(rates)))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,33 +17,58 @@ class Springs:
     """A root C of the Hessian ``C' C`` in the violations: ``C = (I - means' means) links``.
 
     Attributes:
-        links: One row for each spring, with what stretches it.
-        means: One row of unit length for each group of springs that can all stretch for free.
+        size: The number of violations.
+        terms: The entries of the links: each has a spring, a violation and a factor.
+        groups: For each spring, the number of a group whose common stretch is free, or -1.
+        roots: The square root of each spring's strength.
     """
 
-    links: sparse.csr_array
-    means: sparse.csr_array
+    size: int
+    terms: tuple[Array, Array, Array]
+    groups: Array
+    roots: Array
 
     @classmethod
-    def of(
-        cls, links: sparse.csr_array, strengths: Array, groups: Array | None = None
-    ) -> "Springs":
-        """From a strength for each link, which may be zero, and the number of any group."""
-        kept = np.flatnonzero(strengths)
-        roots, means = np.sqrt(strengths[kept]), sparse.csr_array((0, len(kept)))
-        if groups is not None and len(kept):
-            means = _unit_rows(np.unique(groups[kept], return_inverse=True)[1], roots)
-        return cls(sparse.diags_array(roots, format="csr") @ links[kept], means)
+    def of(cls, strengths: Array, groups: Any = -1, owner: Any = None, shares: Any = 1.0) -> Self:
+        """One for each violation, or for each ``owner`` of some shares of them."""
+        owner = np.arange(len(strengths)) if owner is None else owner
+        kept, roots = strengths > 0, np.sqrt(strengths)
+        used = np.flatnonzero(factors := roots[owner] * shares)
+        terms = (np.cumsum(kept) - 1)[owner[used]], used, factors[used]
+        return cls(len(owner), terms, np.broadcast_to(groups, kept.shape)[kept], roots[kept])
 
     @classmethod
-    def joined(cls, parts: list["Springs"], apart: bool = False) -> "Springs":
+    def joined(cls, parts: list[Self], apart: bool = False) -> Self:
         """Several on the same violations, or each on its own."""
-        links = (sparse.block_diag if apart else sparse.vstack)([p.links for p in parts], "csr")
-        return cls(links, sparse.block_diag([own.means for own in parts], "csr"))
+        terms, groups, count, first, group = [], [], 0, 0, 0
+        for own in parts:
+            terms.append((own.terms[0] + count, own.terms[1] + first, own.terms[2]))
+            groups.append(np.where(own.groups < 0, -1, own.groups + group))
+            count, first = count + len(own.roots), first + apart * own.size
+            group += own.groups.max(initial=-1) + 1
+        springs, violations, factors = map(np.concatenate, zip(*terms, strict=True))
+        size, roots = first or parts[0].size, np.concatenate([own.roots for own in parts])
+        return cls(size, (springs, violations, factors), np.concatenate(groups), roots)
+
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        """What stretches each spring."""
+        return sparse.csr_array((self.terms[2], self.terms[:2]), (len(self.roots), self.size))
+
+    @cached_property
+    def _means(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        members = np.flatnonzero(self.groups >= 0)
+        groups, roots = self.groups[members], self.roots[members]
+        lengths = np.sqrt(np.bincount(groups, roots**2))
+        shape = len(lengths), len(self.roots)
+        means = sparse.csr_array((roots / lengths[groups], (groups, members)), shape)
+        return means, means.T
 
     def centred(self, stretches: Array) -> Array:
         """Without the means, along the first axis."""
-        return stretches - self.means.T @ (self.means @ stretches)
+        if self.groups.max(initial=-1) < 0:
+            return stretches
+        return stretches - self._means[1] @ (self._means[0] @ stretches)
 
     def __call__(self, changes: Array) -> Array:
         """``C changes``."""
@@ -50,22 +76,15 @@ class Springs:
 
     def forces(self, tensions: Array) -> Array:
         """``C' tensions``."""
-        return self.links.T @ self.centred(tensions)
+        springs, violations, factors = self.terms
+        return np.bincount(violations, factors * self.centred(tensions)[springs], self.size)
 
     def merged(self, runs: Array) -> "Springs":
-        """With one spring for those that have the same number. It is a little softer."""
-        merge = _unit_rows(runs, np.ones(len(runs)))
-        return Springs(merge @ self.links, self.means @ merge.T)
-
-
-def each_alone(count: int) -> sparse.csr_array:
-    """Links that each hold one violation."""
-    return sparse.eye_array(count, format="csr")
-
-
-def _unit_rows(rows: Array, entries: Array) -> sparse.csr_array:
-    lengths = np.sqrt(np.bincount(rows, entries**2))
-    return sparse.csr_array((entries / lengths[rows], (rows, np.arange(len(rows)))))
+        """With one spring for each run of them in a group. It is a little softer."""
+        springs, violations, factors = self.terms
+        roots, groups = np.sqrt(np.bincount(runs, self.roots**2)), np.zeros(runs[-1] + 1, int)
+        groups[runs], factors = self.groups, factors * (self.roots / roots[runs])[springs]
+        return Springs(self.size, (runs[springs], violations, factors), groups, roots)
 
 
 # From the violations to the term's gradient in them, called the forces, and a way to its Hessian.
@@ -107,7 +126,7 @@ class Kinks:
 
     def __call__(self, direction: Array) -> Array:
         """The product with a change of the control."""
-        if not self.springs.links.shape[0]:
+        if not len(self.springs.roots):
             return np.zeros(len(direction))
         return self.pull(self.springs.forces(self.springs(self.rates(direction))))
 
@@ -119,6 +138,7 @@ class Kinks:
             single = np.diff(links.indptr) == 1
             owners = np.where(single, self.samples[links.indices[links.indptr[:-1]]], -1)
             starts = ~single | (np.diff(owners, prepend=-1) != 0)
+            starts[1:] |= np.diff(springs.groups) != 0
             turns = np.arange(len(owners)) - np.flatnonzero(starts)[np.cumsum(starts) - 1]
             springs = springs.merged(np.cumsum(turns % run == 0) - 1)
         return springs.centred(self.rows(springs.links))

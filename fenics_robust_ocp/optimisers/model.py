@@ -13,7 +13,7 @@ from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, dot
 from .bundle import Bundle
 from .faces import Face, Penalty
-from .kinks import Kinks, Springs, each_alone
+from .kinks import Kinks, Springs
 from .seam import Controls, Hessian
 from .search import first_minimum
 
@@ -130,4 +130,4 @@ class Model:
         """Their Hessian there, given the change of the forces that is expected in the end."""
         aims, count = self._parts(np.maximum(self._before + expected, 0)), len(self._hessian.stiff)
         parts = [own.law(own.values)[1](aim) for own, aim in zip(self.terms(rates), aims)]
-        return Springs.joined([*parts, Springs.of(each_alone(count), np.ones(count))], apart=True)
+        return Springs.joined([*parts, Springs.of(np.ones(count))], apart=True)

@@ -9,19 +9,19 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array, dot
 from ..statement.risk import CVaR, secant
 from .contacts import NO_CONTACTS, Contacts, Gauge
-from .kinks import Kinks, Law, Springs, each_alone
+from .kinks import Kinks, Law, Springs
 from .multipliers import Band, Standing, Stiffness, Term, first_stiffness
 from .seam import Controls, Part, Point, Terms
 
 _SPARE_SAMPLES = 32
 _JOINING = 256  # contacts at an update, unless more than that push
 _GROWTH = 4  # or so many times those that push, if that many times more are violated
+_LEAST_STIFFENING = 3.0
 _MOST_ROWS = 600  # of a preconditioner, where the contacts are too many to foresee
 
 
@@ -136,8 +136,8 @@ class InEverySample(_OnStates):
         (keys, old), stiffness = self._used, self._stiffness.value
 
         def law(values: Array) -> tuple[Array, Callable[[Array], Springs]]:
-            wish, links = old + stiffness * values, partial(each_alone, len(old))
-            return np.maximum(wish, 0), lambda to: Springs.of(links(), stiffness * secant(wish, to))
+            wish = old + stiffness * values
+            return np.maximum(wish, 0), lambda to: Springs.of(stiffness * secant(wish, to))
 
         new = law(values := self._gauge.violations(point, self._among, keys)[1])[0]
         moved = (new - old) / stiffness
@@ -216,13 +216,11 @@ class AtALevel(_OnStates):
                 ties = secant(wishes, aims)
                 ties *= (totals * (np.bincount(owner, ties > 0) > 1))[owner] / width
                 sizes = smooth.towards(totals / whole if whole else slopes, peaks, weights).sizes
-                of_peaks = sparse.csr_array((shares, (owner, np.arange(len(owner)))))
-                of_peaks.eliminate_zeros()
                 stiffness = np.array([band.stiffness.value * (multiplier + whole > 0)])
                 parts = [
-                    Springs.of(each_alone(len(ties)), ties, owner),
-                    Springs.of(of_peaks, whole * sizes, np.zeros(len(sizes))),
-                    Springs.of(sparse.csr_array((slopes @ of_peaks)[None]), stiffness),
+                    Springs.of(ties, owner),
+                    Springs.of(whole * sizes, 0, owner, shares),
+                    Springs.of(stiffness, -1, 0 * owner, slopes[owner] * shares),
                 ]
                 return Springs.joined(parts)
 
@@ -240,13 +238,16 @@ class AtALevel(_OnStates):
 
     def move(self, point: Point, term: Term, enough: float, growth: float) -> None:
         """See `OnFunctional`."""
+        multiplier, slopes, shares, values = term.following
+        # The roundings' springs stiffen with the multiplier already, which may be running away.
+        sharpening = growth / max(1, multiplier / (self._band.multiplier or np.inf))
         # A residual within the peaks' rounding is their doing, and no stiffness would lower it.
-        self._band.move(term.following[0], max(enough, self._width), growth)
-        _, slopes, shares, values = term.following
+        enough = max(enough, min(self._width, 0.01 * self._scale))
+        self._band.move(multiplier, enough, max(growth, _LEAST_STIFFENING))
         # Nor is it worth rounding the peaks more finely than the contacts in use know them.
         tops = _tops(samples := self._used.keys // self._gauge.each, values)
         unseen = float(slopes[samples[tops]] @ (self._peaks[samples[tops]] - values[tops]))
-        width = max(self._width / growth, min(self._width, unseen / 2), 1e-6 * self._scale)
+        width = max(self._width / sharpening, min(self._width, unseen / 2), 1e-6 * self._scale)
         growth, self._width = self._width / width, width
         self._choose(point, slopes, shares, values, growth)
 

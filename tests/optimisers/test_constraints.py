@@ -14,6 +14,8 @@ from ufl import ds, dx
 import fenics_robust_ocp as rocp
 from constrained_reference import Program
 from fenics_robust_ocp import Constraint, CVaR, StateBounds
+from fenics_robust_ocp.optimisers.bundle import Bundle
+from fenics_robust_ocp.optimisers.seam import Controls
 from general_cases import (
     WORLD,
     Square,
@@ -233,6 +235,33 @@ def test_other_means(name, options):
     assert_optimal(rocp.solve(problem_of(arguments_of(name)), **options), optimum_of(name))
 
 
+@pytest.mark.mpi
+@on_every_split
+@pytest.mark.parametrize("name", ["level", "both walls"])
+def test_more_contacts_than_can_be_stored(name, space, monkeypatch):
+    monkeypatch.setattr(Controls, "most_rows", 4)
+    monkeypatch.setattr(Bundle, "fill", None)
+    solution = rocp.solve(problem_of(arguments_of(name, rocp.split_ranks(space))))
+    assert_optimal(solution, optimum_of(name))
+
+
+@pytest.mark.parametrize("level", [None, 0.8])
+def test_the_steps_do_not_grow_with_the_mesh(level):
+    def steps(cells):
+        s = Square(SELF, cells)
+        limits = [StateBounds(upper=1.5, level=level)]
+        return rocp.solve(problem_of(s.arguments(12, constraints=limits))).iterations
+
+    assert steps(24) <= 1.5 * steps(6) <= 24
+
+
+def test_a_level_that_cannot_be_kept_is_found_out():
+    s, arguments = steady(SELF)
+    walls = StateBounds(1.4, 1.5, dofs=beyond(s, 0.1), level=0.5)
+    with pytest.raises(rocp.ConvergenceError, match=r"cannot all be met.*level=0\.5"):
+        rocp.solve(problem_of(arguments, constraints=[walls]), max_it=40)
+
+
 @pytest.mark.parametrize("name", ["cvar", "budget and walls in time"])
 def test_other_data_on_the_kept_factors(name):
     arguments = arguments_of(name)
@@ -259,7 +288,7 @@ def test_a_checkpoint_goes_on(tmp_path):
 def test_evaluate_counts_the_fresh_samples_that_keep_each():
     s, arguments = steady(SELF)
     arguments["constraints"] = all_together(s)
-    solution = rocp.solve(problem_of(arguments), rtol=1e-2)
+    solution = rocp.solve(problem_of(arguments))
     fresh = wavy(s.kappa).monte_carlo(60, seed=8)
     reports = rocp.evaluate(problem_of(arguments), solution, fresh).constraints
     program = Program(**arguments | {"ensemble": fresh})

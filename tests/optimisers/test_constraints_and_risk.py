@@ -12,7 +12,8 @@ from scipy import optimize
 import convex_reference as small
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
-from fenics_robust_ocp.optimisers import active_set
+from fenics_robust_ocp.optimisers import active_set, prediction
+from fenics_robust_ocp.preconditioner import inverse_hessian, resolvents
 
 WORLD = MPI.COMM_WORLD
 CASES = {
@@ -67,6 +68,44 @@ def test_a_surrogate_that_misleads_costs_only_steps(name, monkeypatch):
     monkeypatch.setattr(active_set, "predict", worst_guess)
     solution = rocp.solve(small.problem(WORLD, **CASES[name]))
     assert solution.objective == pytest.approx(small.optimum(**CASES[name]), rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("low_rank", [False, True])
+@pytest.mark.parametrize("name", ["CVaR and all", "bounds off zero", "a bound that varies"])
+def test_the_interior_point_method_finds_the_face(name, low_rank, monkeypatch):
+    """No pivot is allowed, so a prediction settles only if the face that it is given is right."""
+    settled, predict = [], prediction.predict
+
+    def watched(*arguments):
+        found = predict(*arguments)
+        settled.append(found[2])
+        return found
+
+    def of_low_rank(surrogate, least_shift, samples):
+        controls = surrogate.fixed.controls
+        return resolvents.LowRankResolvents(controls, surrogate.misfit, least_shift, controls.total)
+
+    monkeypatch.setattr(prediction, "_PATIENCE", -1)
+    monkeypatch.setattr(active_set, "predict", watched)
+    if low_rank:
+        monkeypatch.setattr(inverse_hessian, "best_resolvents", of_low_rank)
+    solution = rocp.solve(small.problem(WORLD, **CASES[name]))
+    assert solution.objective == pytest.approx(small.optimum(**CASES[name]), rel=1e-6)
+    assert settled
+    assert all(settled)
+
+
+def test_cvar_with_bounds_at_a_large_variance_and_a_tiny_beta():
+    kappa = fem.Function(fem.functionspace(models.unit_square(8), ("Lagrange", 1)))
+    ensemble = models.square_lognormal_field(kappa, 5.0, 0.025, 37).monte_carlo(400, seed=1)
+    options = {"beta": 1e-8, "risk": rocp.CVaR(0.95), "bounds": (0, 20)}
+    solver = rocp.Solver(models.diffusion_problem(kappa, ensemble, **options))
+    solution = solver.solve(max_it=40)
+    best = solver.to_vector(solution)
+    for direction in np.random.default_rng(0).standard_normal((8, len(best))):
+        other = np.clip(best + 1e-2 * direction, 0, 20)
+        assert solver.objective(other) >= solution.objective * (1 - 1e-9)
 
 
 def test_bounds_and_zeros_are_met_exactly():
