@@ -67,6 +67,7 @@ class _OnStates:
             # Neighbours in the order of the unknowns are close, so the runs spread over a region.
             runs = (np.arange(len(new)) - firsts[owner]) * each // counts[owner] + each * owner
             chosen[new[_tops(runs, values[new])]] = True
+        most = most if self.part.flat else pushing + _SPARE_SAMPLES  # whose rows are found anew
         idle, spare = np.flatnonzero(known & ~chosen), min(most, room - int(chosen.sum()))
         chosen[idle[np.argsort(-depths[idle])[: max(spare, 0)]]] = True
         self._used = Contacts(keys[chosen], weights[chosen])
