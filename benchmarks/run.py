@@ -31,7 +31,7 @@ OTHERS += [in_time.heat_iterations, in_time.many_steps]
 OTHERS += [sampling.sampling_error, sampling.sampling_rtol]
 OTHERS += [in_3d.cube, in_3d.bracket, in_3d.v_cycle, in_3d.contrast, in_3d.choice]
 OTHERS += [in_3d.factorisers, in_3d.cube_sizes, in_3d.million]
-OTHERS += [constraints.constraints, constraints.constraint_steps]
+OTHERS += [constraints.constraints, constraints.constraint_steps, constraints.hard_risks]
 SUITES = {suite.__name__: suite for suite in USUAL + OTHERS}
 
 

@@ -20,10 +20,8 @@ _SIDES = np.array([[[1.0]], [[-1.0]]])
 
 def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) -> Iterator[Face]:
     """Better and better guesses of the minimum's face. A point far from it sets the scales."""
-    comm, walls = (
-        penalty.comm,
-        np.array([_parts(penalty, u) for u in (penalty.lower, penalty.upper)]),
-    )
+    comm = penalty.comm
+    walls = np.array([_parts(penalty, bound) for bound in (penalty.lower, penalty.upper)])
     size = max(largest(comm, penalty.project(own.control)) for own in (centre, far)) or 1.0
     force = largest(comm, abs(far.gradient) + abs(centre.gradient) + penalty.weights) or 1.0
     moving, costs = walls[0] < walls[1], _SIDES[:, 0] * penalty.weights
@@ -50,13 +48,10 @@ def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) ->
         pushing = wanted - duals * (1 + widening / slacks)
         falls = (widening / slacks, pushing / np.where(near, duals, 1))
         forth, back = (0.99 / max(largest(comm, np.minimum(own, 0)), 0.99) for own in falls)
-        parts, slacks, duals = (
-            parts + forth * moves,
-            slacks + forth * widening,
-            duals + back * pushing,
-        )
+        parts, slacks = parts + forth * moves, slacks + forth * widening
+        duals = duals + back * pushing
         centring = max(0.03, 0.5 * (1 - min(forth, back)) ** 2)
-        if gap < goal:
+        if gap < goal:  # a part touches a wall if its slack falls faster than its dual
             touching, goal = near & (falls[0] < falls[1]), _NEXT_GUESS * gap
             ends = np.where(touching[0], walls[0], np.where(touching[1], walls[1], parts))
             yield penalty.face(penalty.project(ends.sum(axis=0)))

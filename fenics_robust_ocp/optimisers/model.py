@@ -42,7 +42,6 @@ class Model:
     """Collective. The ``kinks`` are terms that the Hessian does not have.
 
     Attributes:
-        rough: Whether its minima are inexact.
         effort: The most dense Newton steps that one of them has taken.
     """
 
@@ -55,7 +54,12 @@ class Model:
         others = np.full(len(hessian.stiff), np.inf)
         self._before = np.concatenate([*(own.law(own.values)[0] for own in kinks), others])
         bundle.fill(kinks, hessian.stiff)
-        self._rates, self.effort, self.rough = np.zeros(len(bundle.rows)), 0, hessian.rough
+        self._rates, self.effort = np.zeros(len(bundle.rows)), 0
+
+    @property
+    def rough(self) -> bool:
+        """Whether its minima are inexact, which is known once one has been sought."""
+        return self._hessian.rough
 
     def minimum(self, centre: Trial, face: Face, stiffness: Array | float = 0.0) -> Trial:
         """That with the pinned unknowns in place, for the model with the true gradient at a centre.

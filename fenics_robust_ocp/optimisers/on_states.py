@@ -258,9 +258,8 @@ def _rounded(values: Array, centre: Array, owner: Array, width: float) -> tuple[
     tops = np.maximum.reduceat(values, np.flatnonzero(np.diff(owner, prepend=-1)))
     wish, inside = centre + (values - tops[owner]) / width, np.ones(len(values), bool)
     while True:
-        shares = (
-            wish - ((np.bincount(owner, wish * inside) - 1) / np.bincount(owner, inside))[owner]
-        )
+        levels = (np.bincount(owner, wish * inside) - 1) / np.bincount(owner, inside)
+        shares = wish - levels[owner]
         if not (inside & (shares <= 0)).any():
             break
         inside &= shares > 0
