@@ -18,6 +18,8 @@ from .runtime.parallel import Array
 from .statement.risk import is_mean
 from .uncertainty.ensemble import Ensemble
 
+FEWEST_TO_CALIBRATE = 256  # samples, for later rounds too
+
 _MOST_DRAWS = 8
 _FREEDOM, _FREEDOM_LATER = 32, 6  # in the first round and the others: an estimate to 12% and 30%
 _SOLVES, _SOLVES_LATER, _SOLVES_RTOL = 4, 2, 1e-5
@@ -37,6 +39,7 @@ class Estimator:
         self._task = Task(_SOLVES_RTOL, task.max_it, None, task.options, lambda *_: None)
         self._repeatedly, self._first, self._dimensions = repeatedly, True, 1.0
         self._exaggeration: float | None = None
+        self._factor: float | None = None
 
     def __call__(self, engine: Engine, found: Minimum) -> float:
         """The root mean square over the seeds of the control's relative error. Collective."""
@@ -46,8 +49,11 @@ class Estimator:
                 return self._by_solves(engine, point)
             risk = engine.problem.risk
             gradient = point.gradient(None if is_mean(risk) else found.slopes)
-            scatter = Scatter(point.problem, risk, point, gradient, self._dimensions, found.held)
+            known = (self._dimensions, found.held, self._factor)
+            scatter = Scatter(point.problem, risk, point, gradient, *known)
             error, self._dimensions = self._by_gradients(engine, scatter), scatter.dimensions
+            if is_mean(risk) and engine.system.count >= FEWEST_TO_CALIBRATE:
+                self._factor = scatter.trusted
             return error
         finally:
             self._first = False

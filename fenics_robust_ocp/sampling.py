@@ -8,7 +8,7 @@ from typing import Any
 from .discretization.system import System
 from .engine import Engine
 from .errors import ConvergenceError, ProblemError
-from .estimator import Estimator, has_random_limits, resampled, start_of
+from .estimator import FEWEST_TO_CALIBRATE, Estimator, has_random_limits, resampled, start_of
 from .optimisers.task import Minimum, Task
 from .runtime import checks, resources
 from .runtime.progress import report
@@ -20,7 +20,6 @@ MOST_SAMPLES = 2**20
 _LOOSE = 1e-2  # the rtol of a round that is not expected to be the last
 _AIM = 0.7  # of the tolerance, since one more round costs more than some spare samples
 _LEAP = 16  # an estimate is trusted for so many times its samples
-_FEWEST_TO_CALIBRATE = 256
 
 
 def tolerance(sampling_rtol: Any, system: System, checkpoint: Any) -> float | None:
@@ -91,7 +90,7 @@ def extend(
             raise
         more = ensemble._redraw(count, ensemble._origin["seed"])
         before, engine = engine, resampled(engine, more, memory, start_of(engine, found.point))
-        if before.system.count >= _FEWEST_TO_CALIBRATE:
+        if before.system.count >= FEWEST_TO_CALIBRATE:
             engine.inherit(before)
         del before, found  # and their factors, before the new ones are made
 

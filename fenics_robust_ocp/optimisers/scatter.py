@@ -33,6 +33,8 @@ class Scatter:
         gradient: The gradient there.
         dimensions: About how many the minimiser scatters in, as far as that is known.
         held: What constraints that are not random add to the gradient and to the Hessian.
+        factor: What turns the preconditioner's steps into the true ones, if that is known.
+        trusted: The latest such factor that was close enough to one.
     """
 
     problem: ReducedProblem
@@ -41,6 +43,8 @@ class Scatter:
     gradient: Array
     dimensions: float = 1.0
     held: tuple[Any, Terms] = (0.0, Terms())
+    factor: float | None = None
+    trusted: float | None = None
 
     def __post_init__(self) -> None:
         self._controls = controls = self.problem.controls
@@ -110,9 +114,10 @@ class Scatter:
         # the preconditioner is.
         root = np.sqrt(len(steps))
         shares = np.copysign(1 / root, cosines[0])
-        true, guessed = self._move(shares @ changes, _ROUGH), self._size(shares @ steps)
-        if guessed / _TRUSTED < true < guessed * _TRUSTED:
-            sizes = [true / guessed * self._size(step) for step in steps]
+        guessed = self._size(shares @ steps) or 1.0
+        factor = self.factor or self._move(shares @ changes, _ROUGH) / guessed
+        if 1 / _TRUSTED < factor < _TRUSTED:
+            sizes, self.trusted = [factor * self._size(step) for step in steps], factor
         else:
             sizes = [self._move(change, _FINE) for change in changes]
         return self._controls.ranks.world.bcast(float(np.linalg.norm(sizes) / root))
