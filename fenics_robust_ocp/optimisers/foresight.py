@@ -20,6 +20,7 @@ from .seam import Controls, Hessian
 from .search import first_minimum
 
 _MOST_CG = 300
+_SHORT = 1e-4  # a step on a face that has not settled is no longer worth taking
 
 
 class Foresight:
@@ -43,12 +44,12 @@ class Foresight:
         face = start.face or controls.penalty.face(start.control, start.gradient)
         face, control, settled = predict(model, controls.penalty, face, centre)
         self.effort, size = model.effort, controls.relative_error(control - start.control, control)
-        if not settled and size < 10 * limits.rtol:
+        if not settled and size < _SHORT:
             return None
         rates = bundle.rates(control - start.control)
         free = face.free if controls.constrained else None
         if not settled:
-            bundle.measure(smooth.soft_inverse(free))
+            bundle.measure(smooth.model_inverse(face.free))
         resistance = bundle.resistance(model.springs(rates, model.forces(rates)))
 
         def inverse(residual: Array) -> Array:
@@ -73,7 +74,8 @@ class Foresight:
         )
         control = np.clip(control + world.bcast(length) * onward, face.low, face.high)
         left = controls.relative_error(end.control - control, control)
-        return replace(end, control=control, errors=[max(end.errors[-1], left)], face=face)
+        error = max(end.errors[-1], left, 0 if settled else min(1, 20 * limits.rtol))
+        return replace(end, control=control, errors=[error], face=face)
 
     def _stored(self, kinks: list[Kinks]) -> list[Kinks]:
         """The same terms, with the stored rows in place of sweeps."""

@@ -71,10 +71,9 @@ class Model:
         gradient, constrained = centre.gradient + face.slope, self._controls.constrained
         if constrained:
             gradient = gradient + hessian.model(pinned)
-        if constrained and not (self.rough and self._kinks):
             bundle.measure(hessian.model_inverse(face.free, stiffness))
         else:
-            bundle.measure(hessian.soft_inverse(face.free if constrained else None))
+            bundle.measure(hessian.soft_inverse(None))
         step, pull = pinned - bundle.inverse(gradient), np.zeros(len(pinned))
         if len(bundle.rows):
             energy = dot(ranks.space, gradient, pinned - step)

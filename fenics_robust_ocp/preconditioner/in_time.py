@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.inverse import SingularMatrixError
+from ..discretization.limits import Walls
 from ..discretization.stepping import Summed
 from ..linalg.lanczos import Operator, noise
 from ..optimisers.seam import Controls
@@ -30,7 +31,7 @@ _GUIDING, _MOST_INNER = 1e-3, 40  # for the inverse of the model, which only gui
 
 
 class PreconditionerInTime(Fitted):
-    """A control with many unknowns in each step gets `Feedback`, and any other a low rank.
+    """A control with many unknowns in each step mostly gets `Feedback`, and others a low rank.
 
     Args:
         controls: The space of the control, in space and time.
@@ -93,7 +94,11 @@ class PreconditionerInTime(Fitted):
             smooth = surrogate.misfit(smooth / (controls.norm(smooth) or 1), ROUGH / 10)
             smooth = controls.ranks.agree(controls.norm_inverse(smooth))
         self.top = controls.ranks.world.bcast(controls.norm(smooth))
-        if len(stepping.spans) > 1 and self._rank < controls.total and self.top:
+        # With bounds on both, each face would take a march for each of the state's contacts.
+        both = controls.constrained and any(
+            isinstance(own, Walls) for own in stepping.system.limits
+        )
+        if len(stepping.spans) > 1 and self._rank < controls.total and self.top and not both:
             feedback = Feedback(surrogate, smooth / self.top, controls.constrained)
             self._feedback = feedback if feedback.scales.any() and feedback.affordable else None
 

@@ -136,6 +136,12 @@ CASES = {
         lambda s: [Constraint(s.u * dx, upper=1.8), StateBounds(upper=s.ceiling)],
         [1, 1],
     ),
+    "bounds and walls in time": (
+        in_time,
+        lambda s: [StateBounds(upper=s.ceiling)],
+        [1],
+        {"bounds": (0, 8)},
+    ),
     "level in time": (in_time, lambda s: [StateBounds(upper=s.ceiling, level=0.6)], [1]),
     "steady control": (
         held,
@@ -155,6 +161,7 @@ CASES = {
     "blocks": (blocked, lambda s: [StateBounds([-0.6, None], [0.5, None])], [1]),
     "vector": (vector, lambda s: [StateBounds(upper=(np.inf, 1.5), dofs=beyond(s, 0.4))], [1]),
 }
+NO_PLAIN_ADJOINT = ("random", "all", "blocks", "vector", "bounds and walls in time")
 ON_RANKS = ["all", "budget and walls in time"]
 
 
@@ -205,7 +212,7 @@ def test_the_optimum_is_that_of_a_general_solver(name):
     values, _, excesses = program.standing(program.vector(solution.control))
     assert excesses.max() <= 1e-6
     assert [own.value for own in solution.constraints] == pytest.approx(values, abs=1e-9)
-    if name not in ("random", "all", "blocks", "vector"):
+    if name not in NO_PLAIN_ADJOINT:
         assert_stationary(solution, arguments)
 
 
@@ -217,7 +224,7 @@ def test_on_every_layout_of_the_ranks(name, space):
     arguments = arguments_of(name, rocp.split_ranks(space))
     solution = rocp.solve(problem_of(arguments))
     assert_optimal(solution, optimum_of(name))
-    if name not in ("random", "all", "blocks", "vector"):
+    if name not in NO_PLAIN_ADJOINT:
         assert_stationary(solution, arguments)
 
 
