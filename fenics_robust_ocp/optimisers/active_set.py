@@ -10,14 +10,13 @@ point and goes on from there by projected Newton steps, which always descend.
 from typing import Any, cast
 
 from .bundle import Bundle
-from .cg import Iterate, Limits, descend
+from .cg import MOST_CG, Iterate, Limits, descend
 from .faces import Face
 from .model import Model, Trial
 from .prediction import predict, projected_search, pulls
 from .seam import Controls, Hessian
 from .secants import Secants
 
-_MOST_CG = 300
 _PATIENCE = 3  # steps that may fail to improve on the best point
 
 
@@ -97,7 +96,7 @@ def _newton_step(
 ) -> tuple[Trial, float]:
     """CG on the free unknowns of a face, and its error. Negative curvature goes to ``result``."""
     goal = limits.goal(result.errors) / 2
-    inner = Limits(goal, _MOST_CG, reduction, limits.options, lasting=goal)
+    inner = Limits(goal, MOST_CG, reduction, limits.options, lasting=goal)
     start, free = Iterate(point.control, point.gradient + face.slope, floor=result.floor), face.free
     end, _ = descend(hessian, controls, start, inner, hessian.inverse(free), free)
     result.floor = end.floor

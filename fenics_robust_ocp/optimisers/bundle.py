@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from ..linalg.lanczos import Operator
+from ..linalg.lanczos import Operator, noise
 from ..runtime.parallel import Array, anywhere, total
 from .kinks import Kinks, Springs
 from .seam import Controls
@@ -50,7 +50,7 @@ class Bundle:
         """Take P. What is known stays if it does to a test vector just what the last one did."""
         self.inverse, before = inverse, self._signature
         if len(self._names):
-            self._signature = inverse(np.sin(np.arange(self.rows.shape[1]) ** 2.0))
+            self._signature = inverse(noise(self._ranks.space, self.rows.shape[1]))
         same = len(self._names) and np.array_equal(before, self._signature)
         if anywhere(self._ranks.world, not same):
             self._known[:] = False

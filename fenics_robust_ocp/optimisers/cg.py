@@ -22,6 +22,8 @@ from ..runtime.parallel import Array, abort_if_alone, dot, largest, total
 from .faces import Face
 from .seam import Controls, Hessian
 
+MOST_CG = 300  # iterations of an inner solve
+
 _MOST_DIRECTION_ENTRIES = 4_000_000
 _SLACK = 0.1  # the share of the tolerance that each inexact product may take
 _Reason = PETSc.KSP.ConvergedReason

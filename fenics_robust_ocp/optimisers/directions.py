@@ -6,12 +6,12 @@ import numpy as np
 
 from ..runtime.options import Options
 from .active_set import minimise_with_penalty
-from .cg import Iterate, Limits, descend
+from .cg import MOST_CG, Iterate, Limits, descend
 from .faces import Face
 from .foresight import Foresight
 from .seam import Hessian, ReducedProblem
 
-_MOST_CG, _MOST_ACTIVE_SETS = 300, 30
+_MOST_ACTIVE_SETS = 30
 _FORCING = 0.05  # how far each inner solve reduces its error
 _DENSE_STEPS = 10  # so many of those are as hard as one Newton step
 
@@ -35,7 +35,7 @@ class Directions:
         controls, forcing = self._controls, _FORCING
         if not self._problem.quadratic:  # a point costs many products, so converge superlinearly
             forcing = float(np.clip(error / 4, 1e-3, _FORCING))
-        most = _MOST_ACTIVE_SETS if controls.constrained else _MOST_CG
+        most = _MOST_ACTIVE_SETS if controls.constrained else MOST_CG
         limits = Limits(tolerance / 10, most, forcing, self._options)
         start = replace(start, face=self._face, floor=self._floor)
         end = self._foresight(hessian, start, limits) if self._trusted else None

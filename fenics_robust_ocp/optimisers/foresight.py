@@ -12,14 +12,13 @@ from scipy import sparse
 
 from ..runtime.parallel import Array, dot, total
 from .bundle import Bundle
-from .cg import Iterate, Limits, descend
+from .cg import MOST_CG, Iterate, Limits, descend
 from .kinks import Kinks
 from .model import Model, Trial
 from .prediction import predict
 from .seam import Controls, Hessian
 from .search import first_minimum
 
-_MOST_CG = 300
 _SHORT = 1e-4  # a step on a face that has not settled is no longer worth taking
 
 
@@ -50,17 +49,18 @@ class Foresight:
         free = face.free if controls.constrained else None
         if not settled:
             bundle.measure(smooth.model_inverse(face.free))
-        resistance = bundle.resistance(model.springs(rates, model.forces(rates)))
+        foreseen = model.forces(rates)
+        resistance = bundle.resistance(model.springs(rates, foreseen))
 
         def inverse(residual: Array) -> Array:
             forces = resistance(bundle.rates(bundle.inverse(residual)))
             return bundle.inverse(residual - forces @ bundle.rows)
 
         gradient = centre.moved(control, smooth).gradient + face.slope
-        pull = model.forces(rates)[:count] @ bundle.rows[:count]
+        pull = foreseen[:count] @ bundle.rows[:count]
         first = Iterate(control, gradient + pull, floor=start.floor)
         piece = hessian.plus(replace(hessian.terms, kinks=self._stored(model.terms(rates))))
-        inner = Limits(max(limits.rtol, limits.reduction * size), _MOST_CG, 0.0, limits.options)
+        inner = Limits(max(limits.rtol, limits.reduction * size), MOST_CG, 0.0, limits.options)
         end, _ = descend(piece, controls, first, inner, inverse, free)
         if end.indefinite:
             return end

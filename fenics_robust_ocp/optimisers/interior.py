@@ -29,6 +29,7 @@ def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) ->
     parts = np.clip(_parts(penalty, centre.control), walls[0] + margin, walls[1] - margin)
     slacks = np.where(near, _SIDES * (parts - np.where(near, walls, 0)), 1)
     duals, count = near * force * np.where(near, margin, 0) / slacks, total(comm, near.sum()) or 1
+    both, free = moving.all(axis=0), moving.any(axis=0)
     goal, centring = _FIRST_GUESS * force * size, 0.3
     for _ in range(_MOST_STEPS):
         gap, control = total(comm, (slacks * duals).sum()) / count, parts.sum(axis=0)
@@ -36,7 +37,6 @@ def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) ->
         stiffs = (duals / slacks).sum(axis=0) + 1e-12 * force / size
         slopes = costs - (_SIDES * wanted).sum(axis=0)
         # The two parts act as springs in series.
-        both, free = moving.all(axis=0), moving.any(axis=0)
         share = np.where(both, stiffs[1] / stiffs.sum(axis=0), moving[0])
         shares = np.array([share, 1 - share])
         stiffness = (shares**2 * stiffs).sum(axis=0)

@@ -42,7 +42,7 @@ class Model:
     """Collective. The ``kinks`` are terms that the Hessian does not have.
 
     Attributes:
-        effort: The most dense Newton steps that one of them has taken.
+        effort: The most dense Newton steps that one of its minima has taken.
     """
 
     def __init__(

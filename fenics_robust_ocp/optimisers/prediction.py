@@ -40,11 +40,11 @@ def _pivot(model: Model, penalty: Penalty, face: Face, centre: Trial) -> tuple[F
         fewest = min(counts, default=np.inf)
         counts.append(changes)
         setbacks += changes > _PROGRESS * fewest
-        if (
-            not _NEAR_ENOUGH * counts[0] <= changes < fewest
-            if model.rough
-            else setbacks > _PATIENCE
-        ):
+        if model.rough:
+            enough = changes >= fewest or changes < _NEAR_ENOUGH * counts[0]
+        else:
+            enough = setbacks > _PATIENCE
+        if enough:
             return following, point, False
         face = following
 

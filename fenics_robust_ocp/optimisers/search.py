@@ -35,7 +35,7 @@ def along_quadratics(
     return first_minimum(slope)
 
 
-def first_minimum(slope: Callable[[float], float], accuracy: float = 1e-7) -> float:
+def first_minimum(slope: Callable[[float], float]) -> float:
     """The length, at most 1, at which a function with this derivative stops falling."""
     if slope(1.0) <= 0:
         return 1.0
@@ -45,7 +45,7 @@ def first_minimum(slope: Callable[[float], float], accuracy: float = 1e-7) -> fl
     while (rising := slope(high / 8) >= 0) and high > 1e-12:
         high /= 8
     # Just beyond a stiff kink, so that the next step knows of it.
-    margin = accuracy * high
+    margin = 1e-7 * high
     return high if rising else optimize.brentq(slope, high / 8, high, xtol=margin) + margin
 
 

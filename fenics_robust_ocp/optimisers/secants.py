@@ -31,20 +31,20 @@ class Secants:
     def __call__(self, direction: Array, accuracy: float = 0.0) -> Array:
         """See `Hessian`."""
         product = self._hessian(direction, accuracy)
-        self._new = [(direction.copy(), product.copy()), *self._new][: self._most]
+        if not self._hessian.rough:  # whose model is too dear to correct
+            self._new = [(direction.copy(), product.copy()), *self._new][: self._most]
         return product
 
     def corrected(self) -> Hessian:
         """One whose stand-ins have the rows: Nystrom's approximation of what the model misses."""
         hessian, comm = self._hessian, self._ranks.space
-        if not self._new or hessian.rough:
+        if not self._new:
             return hessian
         directions, products = np.swapaxes(self._new, 0, 1)
         shown = total(comm, directions @ hessian.stiff.T) @ hessian.stiff
         shown += [hessian.model(own) for own in directions]
-        self._known = np.hstack([[directions, shown, products - shown], self._known])[
-            :, : self._most
-        ]
+        known = np.hstack([[directions, shown, products - shown], self._known])
+        self._known = known[:, : self._most]
         self._new, (directions, shown, missed) = [], self._known
         energies, excess = (total(comm, directions @ own.T) for own in (shown, missed))
         scales = 1 / np.sqrt(np.maximum(np.diag(energies), 1e-300))
