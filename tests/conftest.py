@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 WORLD = MPI.COMM_WORLD
 GRID_RANKS = 4
@@ -113,6 +114,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_collection_finish():
+    # The threads of BLIS spin, so the references would crawl on fewer cores than OMP_NUM_THREADS.
+    threadpool_limits(1, "blas")
     # What the imports made stays for good. Not scanning it makes each later collection cheap.
     gc.collect()
     gc.freeze()

@@ -81,11 +81,12 @@ class Newton:
                 excess += limits.gap if limits else 0.0
                 value = risk.value(self._point.losses, self._weights) + self._point.remainder
                 allowed = max(task.rtol, 1e-12) * max(abs(value), self._tail(risk))
-                if excess + fall <= allowed or (excess <= allowed and tolerance <= _FINEST):
+                if excess + fall <= allowed:
                     return replace(self._minimum(True, slopes), duality_gap=excess + fall)
                 # This part needs a smaller gradient, which stiffness works against.
                 if fall > excess:
-                    tolerance, growth = max(tolerance / 100, min(task.rtol, _FINEST)), 1.0
+                    growth = 1.0 if tolerance > _FINEST else 1 / _STIFFENING[0]
+                    tolerance = max(tolerance / 100, min(task.rtol, _FINEST))
             if limits:
                 self._point, self._values = limits.moved(self._point, task.rtol, growth), []
         return self._minimum(False, slopes)
