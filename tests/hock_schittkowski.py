@@ -605,7 +605,7 @@ def problem_of(number, beta=1e-9, comm=MPI.COMM_SELF, *, in_control=False, start
     one, dx = fem.Constant(domain, 1.0), ufl.dx(domain)
     objective, zero, positive = functions(ufl, *(u if in_control else y))
     if isinstance(objective, float):  # a loss must vary, and this term keeps the minimum
-        objective += zero[-1]
+        objective += zero[0]
     return rocp.Problem(
         ufl.inner(one * y - u, ufl.TestFunction(V)) * dx,
         state=y,
