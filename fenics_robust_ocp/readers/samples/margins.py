@@ -5,7 +5,7 @@ whether so many rows and columns would be of use.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -18,33 +18,58 @@ from .options import Options
 Fits = Callable[[int, int], bool]
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NA\b|[A-Z/0]++[!?]|#++(?=[,;\t]))"
-# A cell that is meant as a value, even if a faulty one.
-_VALUE = re.compile(
-    rf"[-+(<>=']?[.,]?\d|{SPREADSHEET_ERROR}|(?i:[-+]?(?:nan?|n/a|inf|infinity|null|none)|[-?*])$"
-)
+_GAP = r"(?i:[-+]?(?:nan?|n/a|inf|infinity|null|none)|[-?*])$"
+# A cell that is meant as a value, even if a faulty one. 1/s is a unit.
+_VALUE = re.compile(rf"(?!\(?1/\D)[-+(<>=']?[.,]?\d|{SPREADSHEET_ERROR}|{_GAP}")
+_DATE = r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d\d"
+_PROSE = r"\d++(?:st|nd|rd|th| [a-z]{4,}) [a-z]"
+_AMOUNT = re.compile(rf"(?!{_DATE}|{_PROSE})[-+(<>='~≈≤≥±$€£ ]*+[.,]?\d|{SPREADSHEET_ERROR}")
+# "3 sensors failed" and "about 0.25" count as text only beside plainer words.
+_NO_WORD = re.compile(rf"{_GAP}|{_PROSE}|\D*+\d++[.,]\d++ ?\S*+$")
+_NO_LABEL = re.compile(r"(?i)\W*|[\[(].*|(?:unit[eé]?s?|einheit(?:en)?|text)\W*")
 _WHOLE = re.compile(r"-?\d+")
 _CORNER = re.compile(r"(?i)|id|index|name|(?:case|cell|node|run|sample|scenario|reali[sz]ation)s?")
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|summe|somme|gesamt)\W*")
 _STATISTIC = re.compile(r"(?i)(?:mean|median|average|avg|std|stdev|mittelwert|moyenne)\W*|")
 
 
-def is_title(cells: list[str], width: int) -> bool:
-    """Whether a line above the first row is words, and not a row with a fault."""
-    values = sum(bool(_VALUE.match(cell)) for cell in cells)
-    if not values:
-        return any(cells)
-    filled = sum(map(bool, cells))
-    return not _VALUE.match(cells[0]) and len(cells) != width and 2 * values <= filled
+def count_titles(lines: Iterable[list[str]], last: list[str], delimited: bool) -> int:
+    """How many lines stand above the first row, which may have faults. ``last`` is a row."""
+    columns, count = [k for k, cell in enumerate(last) if _number(cell) is not None], 0
+    for number, cells in enumerate(lines, start=1):
+        values = {k for k, cell in enumerate(cells) if cell != "-" and _VALUE.match(cell)}
+        mostly = 2 * len(values) > sum(map(bool, cells)) or len(cells) == len(last)
+        if 0 in values or (values and mostly) or not any(cells):
+            break
+        # Remarks may outnumber the values of a row, so its place decides: no title is under it.
+        enough = any if delimited and len(cells) > len(last) else all
+        count = count if columns and enough(k in values for k in columns) else number
+    return count
 
 
-def has_index(header: list[str], firsts: list[str], width: int, fits: Fits) -> bool:
-    """Whether the first cells of the rows are labels. ``header`` is one of words, if any."""
-    corner, count = (header or firsts)[0], len(firsts)
-    under = firsts if header or _number(corner) is not None else firsts[1:] or firsts
-    are_words = all(under) and not any(map(_VALUE.match, [corner, *under]))
-    if header[:1] == [""] or are_words:
+def survey(rows: Iterable[list[str]]) -> tuple[set[int], set[int]]:
+    """The columns with a word and no number, not even a faulty one; and all that have a cell."""
+    filled, words, numbers = set[int](), set[int](), set[int]()
+    for cells in rows:
+        for k in [k for k, cell in enumerate(cells) if k not in numbers and cell]:
+            filled.add(k)
+            if _AMOUNT.match(cells[k]):
+                numbers.add(k)
+            elif not _NO_WORD.match(cells[k]):
+                words.add(k)
+    return words - numbers, filled
+
+
+def has_index(corners: list[str], firsts: list[str], width: int, text: set, fits: Fits) -> bool:
+    """Whether the rows' first cells are labels. ``corners`` stand above them, in lines of words."""
+    # An empty cell among the units is no corner if the table needs the column.
+    count, known = len(firsts), [*filter(_CORNER.fullmatch, corners)]
+    corner = known[-1] if known and fits(count, width - 1) else (corners or firsts)[0]
+    under = firsts if corners or _number(corner) is not None else firsts[1:] or firsts
+    if (corners and not corner) or (any(firsts) and not any(map(_VALUE.match, firsts))):
         return True
-    if not (fits(count, width - 1) or (not header and fits(count - 1, width - 1))):
+    # A column that was left out as ``text`` must not let the index pass for values.
+    if not any(fits(count - k, width - 1 + n) for k in (0, not corners) for n in (0, len(text))):
         return False
     others = [cell for cell in under if not _WHOLE.fullmatch(cell)]
     spelt = bool(others) and all(_number(cell) is None for cell in others)  # dates, "1a", "10%"
@@ -107,9 +132,8 @@ def _stands_out(rows: list[list[str]]) -> bool:
 def _numbers_cells(rows: list[list[str]]) -> bool:
     """Whether the first row is 0 to n - 1 in some order, and no other row reaches that far."""
     count = len(rows[0])
-    if count < 4 or set(rows[0]) != set(map(str, range(count))):
-        return False
-    return all((_number(cell) or 0) < count - 1 for row in rows[1:] for cell in row)
+    is_order = count > 3 and set(rows[0]) == set(map(str, range(count)))
+    return is_order and all((_number(cell) or 0) < count - 1 for row in rows[1:] for cell in row)
 
 
 def could_be_row(titles: list[list[str]], width: int, labels: list[str], padded: bool) -> bool:
@@ -117,8 +141,11 @@ def could_be_row(titles: list[list[str]], width: int, labels: list[str], padded:
     *above, cells = titles
     headers = [title for title in above if len(title) == width]
     has_value = bool(cells and re.search(r"\d[.,]\d+$", cells[-1]))
-    if not (labels and cells and cells[0]) or len(cells) > width:
-        return has_value and bool(headers)
+    labelled = bool(labels and cells) and not _NO_LABEL.fullmatch(cells[0])
+    if {*cells[bool(labels) :]} - {""} == {"-"} and (labelled or not headers):
+        return True
+    if not labelled or len(cells) > width:
+        return bool(headers) and (has_value or (padded and not cells))
     if any(_CORNER.fullmatch(header[0]) for header in headers) or has_value:
         return True
     if len({*map(_stem, labels)}) == 1 < len(labels):
@@ -126,21 +153,24 @@ def could_be_row(titles: list[list[str]], width: int, labels: list[str], padded:
     return padded and len(cells) < width and (" " not in cells[0] or " " in "".join(labels))
 
 
-def checked(table: Array, names: list[str], labels: list[str], said: Options, fits: Fits) -> Array:
-    """The table in its proper order, unless a row or a column that it can spare is a total."""
+def checked(
+    table: Array, names: list[str], labels: list[str], notes: list[str], said: Options, fits: Fits
+) -> Array:
+    """The table in order, unless it can spare a total. ``notes`` are the last row's text."""
     rows, columns = table.shape
     names = names if len(names) == columns else []
     if said.footer is None and fits(rows - 1, columns):
-        _refuse_totals(table, labels, "row")
+        _refuse_totals(table, labels, notes, "row")
     if said.footer is None and columns > 1 and fits(rows, columns - 1):
-        _refuse_totals(table.T, names, "column")
+        _refuse_totals(table.T, names, [], "column")
     return table[_order(labels, "index", said.index)][:, _order(names, "header", said.header)]
 
 
-def _refuse_totals(table: Array, labels: list[str], kind: str) -> None:
+def _refuse_totals(table: Array, labels: list[str], notes: list[str], kind: str) -> None:
     """Refuse a "row" or a "column" that sums up the others, by its label or by its values."""
     count = len(table)
     found = [k for k, label in enumerate(labels) if _TOTAL.fullmatch(label)]
+    found += [count - 1 for n in notes if n and (_TOTAL.fullmatch(n) or _STATISTIC.fullmatch(n))]
     if len(labels) > 1 and labels[-2]:
         stems = {*map(_stem, labels[:-1])}
         breaks = len(stems) == 1 < len({*labels[:-1]}) and _stem(labels[-1]) not in stems
@@ -222,6 +252,5 @@ def _stem(label: str) -> str:
 
 def _counts(cells: list[str]) -> bool:
     """Whether cells count up from 0 or 1."""
-    return cells[:1] in (["0"], ["1"]) and all(
-        cell == str(number) for number, cell in enumerate(cells, int(cells[0]))
-    )
+    start = int(cells[:1] == ["1"])
+    return bool(cells) and all(cell == str(number) for number, cell in enumerate(cells, start))

@@ -3,6 +3,7 @@
 import csv
 import re
 from array import array
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,17 +13,18 @@ from ...runtime.parallel import Array
 from ..file_errors import quoted
 from ..limits import SAMPLES
 from ..text import FORTRAN_EXPONENTS, to_number
-from .margins import is_title
-from .options import MARGIN_HINT
+from .margins import count_titles, survey
+from .options import MARGIN_HINT, Options
 
 Line = tuple[int, str]
 
-_WORD = re.compile(r'"[^"]*+"|\S+')
+_WORD = re.compile(r'(?:"[^"]*+")++|\S+')
 _NOT_IN_NUMBERS = re.compile(r"[^0-9eE.+\- ]")
 _CORNER = re.compile(r",(?:0$|[^\d,])")
 _COMMA_PAIR = re.compile(r"[+-]?\d++(?:,\d++)?(?:[eEdD][+-]?\d++)?")
+_NUMBER_CELL = re.compile(r' *+(?:""|[-+.,]*+\d[-+.,\deEdD]*+) *+')
 _COMMA_IS_DECIMAL = re.compile(r",0\d|,\d++[eEdD]|-0,")
-_SPACED_DECIMAL_COMMAS = re.compile(r"\d ++[+-]?\d")
+_SPACED_DECIMAL_COMMAS = re.compile(r"(?!.*(?:\.\d++,|,\d++\.)).*\d ++[+-]?\d")
 # A mark that cannot be a separator of thousands.
 _PROVEN_DECIMAL = {
     mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deEdD]))|(?<!\d)0?[{mark}]|\d{{4}}[{mark}]")
@@ -36,23 +38,37 @@ class Dialect:
     Attributes:
         delimiter: What parts the cells; None for white space.
         spaced: Whether that is white space or a tab, so that the lines may wrap one long list.
-        indent: How many empty columns stand to the left of the table.
-        width: How many cells a row has besides those.
+        fits: Whether so many rows and columns would be of use.
+        start: How many lines stand above the first that has numbers.
+        body: The same, but past a header of numbers and any text under it.
+        text: The columns without numbers that are left out. The first stays, as it is the index.
+        width: How many cells a row has besides those, and besides the empty ones around it.
     """
 
-    def __init__(self, lines: list[Line], decimal: str | None) -> None:
+    def __init__(self, lines: list[Line], said: Options, fits: Callable[..., bool]) -> None:
         # The last line with a digit shows the table's form, as no title stands there.
         typical = next((line for line in reversed(lines) if re.search(r"\d", line[1])), lines[-1])
-        self.delimiter, self.indent = _delimiter(lines, typical[1], decimal), 0
-        self.spaced, last = self.delimiter in (None, "\t"), self.cells(typical)
-        empty = next((column for column, cell in enumerate(last) if cell), 0)
-        rows = (cells for cells in map(self.cells, lines) if not is_title(cells, len(last)))
-        if empty and not any(any(cells[:empty]) for cells in rows):
-            self.indent = empty
-        self.width = len(last) - self.indent
+        self.delimiter = mark = _delimiter(lines, typical[1], said.decimal)
+        self.spaced, last = mark in (None, "\t"), self.split(typical)
+        self.fits = lambda rows, columns: fits(rows, columns, self.spaced)
+        self.start = self.body = count_titles(map(self.split, lines), last, bool(mark))
+        if said.header and not self.start:
+            self.body = 1 + count_titles(map(self.split, lines[1:]), last, bool(mark))
+        words, filled = survey(map(self.split, lines[self.body :]))
+        # An empty column is a gap in the data if the table would be of use with it.
+        first, titles = min(filled, default=0), [len(self.split(t)) for t in lines[: self.start]]
+        end = padded if (padded := typical[1].count(mark or "\n") + 1) in titles else len(last)
+        gaps, data = {*range(first, end)} - filled, filled - words
+        if data and gaps and self.fits(len(lines) - self.body, len(data | gaps)):
+            raise _fault(lines[self.body][0], min(gaps), "", "")
+        # Between spaces, a word after every number is its unit, unless quotes or a name say not.
+        bare = not mark and '"' not in typical[1] and max(data, default=0) + 2 > max([0, *titles])
+        self.text = gaps if bare and all(k + 1 in words for k in data) else words - {first} | gaps
+        self._unused, self._first, self._length = self.text | {*range(first)}, first, len(last)
+        self.width = len(self.kept(last))
 
-    def cells(self, line: Line) -> list[str]:
-        """The cells of a line, without the indent and the empty ones at its end."""
+    def split(self, line: Line) -> list[str]:
+        """The cells of a line, without the empty ones at its end."""
         number, text = line
         if self.delimiter is None:
             return [c.strip('"') for c in _WORD.findall(text)] if '"' in text else text.split()
@@ -62,29 +78,28 @@ class Dialect:
                 cells = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise ProblemError(f"line {number}: {error}. Check its quotation marks.") from None
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells if any(cells[: self.indent]) else cells[self.indent :]
+        return _trimmed([cell.strip() for cell in cells])
+
+    def kept(self, cells: list[str]) -> list[str]:
+        """Those of a line's cells that are in the index or in a column of numbers."""
+        if not self._unused or (any(cells[: self._first]) and len(cells) < self._length):
+            return cells  # a title may start to the left of the table
+        return _trimmed([cell for k, cell in enumerate(cells) if k not in self._unused])
+
+    def cells(self, line: Line) -> list[str]:
+        """The cells of a line that are kept."""
+        return self.kept(self.split(line))
 
     def is_padded(self, line: Line) -> bool:
         """Whether a line has the delimiters of a whole row."""
         return line[1].count(self.delimiter or " ") >= self.width - 1 > 0
 
-    def values(
-        self, rows: list[Line], labels: int, decimal: str | None, named: int, may_wrap: bool
-    ) -> Array:
-        """Rows by columns; or flat, if the last line is shorter than the others.
-
-        The first ``labels`` columns are left out, and the first ``named`` must not be empty.
-        """
+    def values(self, rows: list[Line], labels: int, decimal: str | None, may_wrap: bool) -> Array:
+        """Rows by columns, without the first ``labels``; or flat, if the last line is short."""
         decimal = decimal or self._decimal_mark(rows, labels)
         values, width = array("d"), 0
         for line in rows:
-            cells = self.cells(line)
-            if len(cells) < named == line[1].count(self.delimiter or "\n") + 1 - self.indent:
-                cells.append("")
-            numbers = _numbers(line[0], cells[labels:], self.indent + labels + 1, decimal)
+            numbers = self._numbers(line, labels, decimal)
             if not width:
                 width = len(numbers)
                 SAMPLES.require(32 * width * len(rows), width * len(rows))
@@ -98,33 +113,45 @@ class Dialect:
         flat = np.frombuffer(values)
         return flat if len(flat) % width else flat.reshape(-1, width)
 
+    def _numbers(self, line: Line, labels: int, decimal: str) -> list[float]:
+        # Swapping the marks turns a stray point among decimal commas into a fault.
+        marks = FORTRAN_EXPONENTS | ({ord(","): ".", ord("."): ","} if decimal == "," else {})
+        cells = self.cells(line)[labels:]
+        plain = " ".join(cells).translate(marks)
+        with suppress(ValueError):
+            numbers = list(map(float, plain.split(" ")))
+            finite = max(map(abs, numbers)) < np.inf
+            if finite and len(numbers) == len(cells) and not _NOT_IN_NUMBERS.search(plain):
+                return numbers
+        k = next((k for k, cell in enumerate(cells) if to_number(cell.translate(marks)) is None), 0)
+        columns = sorted({*range(labels + k + 1 + len(self._unused))} - self._unused)
+        raise _fault(line[0], columns[labels + k], [*cells, ""][k], decimal)
+
     def _decimal_mark(self, rows: list[Line], labels: int) -> str:
         """The decimal mark, if the file shows it. Separators of thousands are never accepted."""
-        suspect = "," if self.delimiter != ";" or any("," in text for _, text in rows) else "."
-        example = None
-        for row in rows:
-            if suspect not in row[1] or (self.delimiter == "," and '"' not in row[1]):
-                continue
-            for cell in self.cells(row)[labels:]:
-                if suspect in cell:
-                    if (self.delimiter, suspect) == (";", ",") or _PROVEN_DECIMAL[suspect].search(
-                        cell
-                    ):
-                        return suspect
-                    example = example or (row[0], cell)
-        if example is None:
-            return "."
-        raise ProblemError(
-            f"line {example[0]}: the {suspect!r} in {quoted(example[1])} could mark decimals or "
-            f'thousands. Save without separators of thousands, or pass `decimal="{suspect}"`.'
-        )
+        for mark in ",." if self.delimiter == ";" else ",":
+            example, sign = None, '"' if self.delimiter == mark else mark
+            for row in (row for row in rows if sign in row[1]):
+                marked = (cell for cell in self.cells(row)[labels:] if mark in cell)
+                for cell in filter(_NUMBER_CELL.fullmatch, marked):
+                    if (self.delimiter, mark) == (";", ",") or _PROVEN_DECIMAL[mark].search(cell):
+                        return mark
+                    example = example or f"line {row[0]}: the {mark!r} in {quoted(cell)}"
+            if example:
+                raise ProblemError(
+                    f"{example} could mark decimals or thousands. Save without separators of "
+                    f'thousands, or pass `decimal="{mark}"`.'
+                )
+        return "."
 
 
 def _delimiter(lines: list[Line], typical: str, decimal: str | None) -> str | None:
     unquoted = re.sub(r'"[^"]*+"', '""', typical).strip()
-    for delimiter in ";\t|":
-        if delimiter in unquoted:
-            return delimiter
+    # A delimiter that sets off no number may be the punctuation of a remark.
+    found = [mark for mark in ";\t|," if mark in unquoted]
+    found.sort(key=lambda mark: not any(map(_NUMBER_CELL.fullmatch, unquoted.split(mark))))
+    if found and found[0] != ",":
+        return found[0]
     # Lines like 1,5 are two columns under pandas' corner, and one if any of them shows it.
     if decimal is None and _COMMA_PAIR.fullmatch(unquoted) and not _CORNER.match(lines[0][1]):
         pairs = [line for line in lines if _COMMA_PAIR.fullmatch(line[1].strip())]
@@ -134,27 +161,20 @@ def _delimiter(lines: list[Line], typical: str, decimal: str | None) -> str | No
                 'Pass `decimal=","` for one or `decimal="."` for two, or write decimal points.'
             )
         return None
-    if "," not in unquoted or _SPACED_DECIMAL_COMMAS.search(unquoted):
+    if "," not in unquoted or _SPACED_DECIMAL_COMMAS.match(unquoted):
         return None
     return None if decimal == "," and '"' not in typical else ","
 
 
-def _numbers(line: int, cells: list[str], first_column: int, decimal: str) -> list[float]:
-    # Swapping the marks turns a stray point among decimal commas into a fault.
-    marks = FORTRAN_EXPONENTS | ({ord(","): ".", ord("."): ","} if decimal == "," else {})
-    plain = " ".join(cells).translate(marks)
-    with suppress(ValueError):
-        numbers = list(map(float, plain.split(" ")))
-        if (
-            len(numbers) == len(cells)
-            and not _NOT_IN_NUMBERS.search(plain)
-            and max(map(abs, numbers)) < np.inf
-        ):
-            return numbers
-    faults = (k for k, cell in enumerate(cells) if to_number(cell.translate(marks)) is None)
-    cell = [*cells, ""][column := next(faults, 0)]
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _fault(line: int, column: int, cell: str, decimal: str) -> ProblemError:
     fault = f": {quoted(cell)} is not a finite number with {decimal!r} as its decimal mark"
-    raise ProblemError(
-        f"line {line}, column {first_column + column}{fault if cell else ' is empty'}. Give every "
-        f"cell a plain number, without units or separators of thousands. {MARGIN_HINT}"
+    return ProblemError(
+        f"line {line}, column {column + 1}{fault if cell else ' is empty'}. Give every cell a "
+        f"plain number, without units or separators of thousands. {MARGIN_HINT}"
     )

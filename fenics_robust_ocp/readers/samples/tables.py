@@ -18,13 +18,14 @@ _COMMENTED_ROW = re.compile(
     r"\s*+[#%](?! [^,;|\t]*+\D*+$)(?:[^,;|\t]*+[,;|\t]|\S++ )"
     r'(?:[-+.,;|\s\d"]|(?<=\d)[eEdD]|NA\b|nan\b)*+$'
 )
-_HASH_HINT = "If the labels of its rows start with # or %, pass `index=True`."
+Heads = dict[Line, list[str]]
+_HASH_HINT = "If the labels of its rows start with # or %, pass `index=True` or quote them."
 
 
 def parse_table(
     text: str, said: Options, fits: Callable[[int, int, bool], bool], may_wrap: bool = False
 ) -> Contents:
-    """Read the numbers of a table, without its title, header, row labels and footer.
+    """Read the numbers of a table, without its title, margins and columns of text.
 
     Args:
         text: The whole file.
@@ -33,32 +34,30 @@ def parse_table(
         may_wrap: Whether the last line of a table parted by white space may be short.
     """
     lines, others = _lines(text, said)
-    form = Dialect(lines, said.decimal)
-
-    def fit(rows: int, columns: int) -> bool:
-        return fits(rows, columns, form.spaced)
-
-    titles, words, rows = _heading(lines, form, fit)
-    header, labels, data = _without_margins(words, rows, form, said, fit)
-    if titles and titles[-1][0] == data[0][0] - 1 and said.header != bool(words):
-        above = [*map(form.cells, titles[:-1]), words or form.cells(titles[-1])]
+    form = Dialect(lines, said, fits)
+    fit, (heads, rows) = form.fits, _heading(lines, form, said)
+    titles = [line for line in lines[: form.body + 1] if line < rows[0]]
+    header, labels, data = _without_margins([*heads.values()], rows, form, said)
+    if titles and titles[-1][0] == data[0][0] - 1 and said.header != bool(heads):
+        above = [heads.get(title) or form.cells(title) for title in titles]
         if margins.could_be_row(above, form.width, labels, form.is_padded(titles[-1])):
             raise ProblemError(
                 f"line {titles[-1][0]} could be a title, or a row with gaps or faults. Give its "
-                f"cells plain numbers, or pass `header={bool(words)}` if it is not a row."
+                f"cells plain numbers, or pass `header={bool(heads)}` if it is not a row."
             )
-    named = len(form.cells(titles[-1])) if titles and not header else len(header)
-    table = form.values(data, bool(labels), said.decimal, named, may_wrap)
+    table = form.values(data, bool(labels), said.decimal, may_wrap)
     if table.ndim == 2 and fit(*table.shape):
-        table = margins.checked(table, header[bool(labels) :], labels, said, fit)
+        notes = [cell for k, cell in enumerate(form.split(data[-1])) if k in form.text]
+        table = margins.checked(table, header[bool(labels) :], labels, notes, said, fit)
 
     # Of the lines that were passed over, those with a row's delimiters may be rows.
-    first, last = (titles[-1] if words else rows[0])[0], data[-1][0]
+    first, last = (titles[-1] if heads else rows[0])[0], data[-1][0]
     may_lack_rows = not labels and said.footer is None and fit(len(data) + 1, form.width)
     padded = dict(filter(form.is_padded, others))
     end = last + (last + 2 not in padded)  # several empty rows at the end are a sheet's unused ones
     for number, line in padded.items():
-        if _COMMENTED_ROW.match(line) and (labels or last == first < number):
+        kept = "|".join(form.cells((number, line))) if form.text else line
+        if _COMMENTED_ROW.match(kept) and (labels or last == first < number):
             raise ProblemError(f"line {number} looks like a row, but is a comment. {_HASH_HINT}")
         inside = first - (not titles and not header) <= number <= end
         if may_lack_rows and inside and not _COMMENT.match(line):
@@ -66,7 +65,12 @@ def parse_table(
                 f"line {number} has only empty cells, so a sample may be missing. Fill them, or "
                 "pass `footer=0` to leave out such rows."
             )
-    return Contents(table, data[0][0], form.spaced)
+    top = min(heads, default=lines[form.start])
+    names = {k: f" ({quoted(name)})" for k, name in enumerate(form.split(top)) if header and name}
+    left = [f"line {n} ({quoted(line)})" for n, line in lines[: form.body] if n > top[0]][:3]
+    left += [f"column {k + 1}{names.get(k, '')}" for k in sorted(form.text)]
+    warnings = (f"left out as text, for lack of numbers: {', '.join(left)}.",) if left else ()
+    return Contents(table, data[0][0], form.spaced, warnings=warnings)
 
 
 def _lines(text: str, said: Options) -> tuple[list[Line], list[Line]]:
@@ -84,34 +88,37 @@ def _lines(text: str, said: Options) -> tuple[list[Line], list[Line]]:
     return lines[: len(lines) - footer], others
 
 
-def _heading(
-    lines: list[Line], form: Dialect, fits: margins.Fits
-) -> tuple[list[Line], list[str], list[Line]]:
-    """The lines above the numbers, the header that the last of them is if any, and the rest."""
-    is_title = (margins.is_title(form.cells(line), form.width) for line in lines)
-    if (start := next((k for k, title in enumerate(is_title) if not title), None)) is None:
+def _heading(lines: list[Line], form: Dialect, said: Options) -> tuple[Heads, list[Line]]:
+    """The lines of words that have a cell for each column, as names and units do; and the rows."""
+    if form.body == len(lines):
         raise ProblemError(
             f"no line is a row of numbers; line {lines[-1][0]} is {quoted(lines[-1][1])}. Part the "
             f"numbers with commas, semicolons, tabs or spaces. {_HASH_HINT}"
         )
-    top, count = lines[max(start - 1, 0)], len(lines) - max(start, 1)
-    cells = form.cells(top)
-    if form.spaced and len(cells) == form.width - 1 and (start or "." not in top[1]):
-        # Between spaces, pandas' empty corner is one more space, and R leaves it out.
-        as_pandas = top[1][0] == " " != lines[-1][1][0] and not fits(count, form.width)
-        if as_pandas or top[1][0] == '"' == lines[-1][1][0]:
-            start, cells = max(start, 1), ["", *cells]
-    return lines[:start], cells if start and len(cells) == form.width else [], lines[start:]
+    start, heads, count = form.start, Heads(), len(lines) - max(form.start, 1)
+    for line in lines[: max(start, 1)][-4:]:
+        cells, shifted = form.cells(line), form.kept(["", *form.split(line)])
+        if form.spaced and len(shifted) == form.width and (start or "." not in line[1]):
+            # Between spaces, pandas' empty corner is one more space, and R leaves it out.
+            as_pandas = line[1][0] == " " != lines[-1][1][0] and not form.fits(count, form.width)
+            if as_pandas or line[1][0] == '"' == lines[-1][1][0]:
+                start, cells = max(start, 1), shifted
+        short = heads and form.is_padded(line) and (said.header or 1 < len(cells) < form.width)
+        heads = {**heads, line: cells} if start and (len(cells) == form.width or short) else {}
+    return heads, lines[start : form.body > start] + lines[max(start, form.body) :]
 
 
 def _without_margins(
-    header: list[str], rows: list[Line], form: Dialect, said: Options, fits: margins.Fits
+    heads: list[list[str]], rows: list[Line], form: Dialect, said: Options
 ) -> tuple[list[str], list[str], list[Line]]:
     """The header and the index, each empty if there is none, and the rows of data."""
     labels, count, width = [(form.cells(row) or [""])[0] for row in rows], len(rows), form.width
+    # Units and titles have fewer different numbers and words than names do.
+    variety = [(len({*re.findall(r"\d+", str(h))}), len({*h}), k, h) for k, h in enumerate(heads)]
+    header, fits = max(variety)[-1] if heads else [], form.fits
     labelled = bool(said.index)
     if said.index is None and width > 1:
-        labelled = margins.has_index(header, labels, width, fits)
+        labelled = margins.has_index([h[0] for h in heads if h], labels, width, form.text, fits)
     labels, numbered = labels if labelled else [], bool(said.header)
     if header or count == 1:
         return header, labels, rows
