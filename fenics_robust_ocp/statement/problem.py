@@ -156,6 +156,22 @@ class Problem:
         """The Functions and Constants that bound the state."""
         return [t for own in self.constraints if isinstance(own, StateBounds) for t in own._things]
 
+    @property
+    def _beside_loss(self) -> list[Any]:
+        """The Functions and Constants of all but the losses and the control's bounds."""
+        things = [bc.g for bc in (*self.bcs, *self.control_bcs)] + self._state_bounds
+        for form in (self.residual, self.cost, *self._constraint_forms):
+            things += forms.inputs_of(form)
+        return things
+
+    @property
+    def _meshes(self) -> list[Any]:
+        """All whose geometry a solve may read."""
+        things = [*self._unknowns, *self.bounds, *self._state_bounds, *self.ensemble.targets]
+        found = [own.function_space.mesh for own in things if isinstance(own, fem.Function)]
+        given = (domain for form in (*self._forms, self.cost) for domain in forms.meshes_of(form))
+        return [*found, *(domain.ufl_cargo() for domain in given)]
+
     def _set_constraints(self, given: Any) -> None:
         given = (
             tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
@@ -197,11 +213,9 @@ class Problem:
         return other
 
     def _copies_for(self, loss: ufl.Form) -> dict[Any, Any]:
-        """Copies of the data that a new loss shares with the equation, which keeps its values."""
-        held = [*forms.inputs_of(self.residual), *(bc.g for bc in self.bcs)]
-        held += [thing for form in self._constraint_forms for thing in forms.inputs_of(form)]
+        """Copies of the data that a new loss shares with the rest, which keeps its values."""
         varying = [*self._unknowns, self._given_control, *self.ensemble.targets]
-        shared = sharing(forms.inputs_of(loss), *held)
+        shared = sharing(forms.inputs_of(loss), *self._beside_loss)
         return {thing: copy_of(thing) for thing in shared if not sharing(varying, thing)}
 
     def _with_ensemble(self, ensemble: Ensemble) -> "Problem":

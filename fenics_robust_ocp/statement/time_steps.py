@@ -27,7 +27,8 @@ class TimeSteps:
         t: A Constant that is set to ``times[n]`` before step n.
         dt: One that is set to ``times[n] - times[n - 1]``.
         update: Called with ``times[n]``, to set any other data of step n. All the calls are made
-            before the first solve, so it cannot see a state.
+            before the first solve, so it cannot read the state, ``previous``, the control or a
+            random input.
         final_loss: A functional of the last state.
         steady_control: Whether one control serves all the steps.
     """
