@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any, Self, cast
 
 from petsc4py import PETSc
 
@@ -22,6 +22,7 @@ from .reduced.nonlinear import Nonlinear
 from .reduced.steady import Steady, SteadyPoint
 from .results.constraint_report import reports_of
 from .results.evaluation import Evaluation
+from .results.reading import Reading
 from .runtime import checks, resources
 from .runtime.options import split_options
 from .runtime.parallel import Array, abort_if_alone, together
@@ -57,7 +58,7 @@ class Engine:
     ) -> None:
         if not isinstance(problem, Problem):
             raise ProblemError(f"Expected a Problem, and got a {type(problem).__name__}.")
-        self.problem, comm = problem, problem.comm
+        comm = problem.comm
         self.progress = Progress(comm, progress)
         self.tally = Tally()
         self._preconditioners: dict[bool, Preconditioner] = {}
@@ -78,10 +79,12 @@ class Engine:
                 raise ProblemError(
                     f"The option cycle_{min(self._cycle_options)} needs multigrid_cycles."
                 )
+        self.memory, self._choices = min(comm.allgather(memory)), (backend, threads)
+        self.reading = Reading(problem, self.memory)
+        self.problem = self.reading.problem
         with self.working(), event("Assemble"):
-            self.memory, self._choices = min(comm.allgather(memory)), (backend, threads)
             require_room(problem, self.memory)
-            self.system = System(problem)
+            self.system = System(self.problem)
             if keep:
                 self.system.differentiate()
             self._settings: list[str] = []
@@ -112,11 +115,17 @@ class Engine:
         """The same on the same factors, with whichever of these are not None."""
         if all(given is None for given in (loss, bounds, sparsity, risk)):
             return self
-        other = copy.copy(self)
-        other.problem = self.problem._varied(loss, bounds, sparsity, risk)
-        with self.working(), event("Assemble"):
+        other = self._asking(loss, bounds, sparsity, risk)
+        with other.working(), event("Assemble"):
             other.system = self.system.varied(other.problem, bounds is not None)
             other.fixed = self.fixed.on(other.system)
+        return other
+
+    def _asking(self, *changes: Any) -> Self:
+        """A copy with the problem of `varied`."""
+        other = copy.copy(self)
+        other.reading = self.reading.varied(*changes)
+        other.problem = other.reading.problem
         return other
 
     def bare(self) -> "Engine":
@@ -128,7 +137,8 @@ class Engine:
     def resampled(self, ensemble: Ensemble, memory: int) -> "Engine":
         """The problem as it was read, for other samples and in so many bytes of its own."""
         other, (backend, threads) = self.bare(), self._choices
-        other.system = self.system.resampled(ensemble)
+        other.reading = self.reading.resampled(ensemble)
+        other.system = self.system.resampled(other.reading.problem.ensemble)
         other.problem = other.system.problem
         other._set_up(True, backend, min(self.problem.comm.allgather(memory)), threads, 0)
         return other
@@ -144,10 +154,6 @@ class Engine:
         """The bytes that this rank's factors leave."""
         return self.samples.schedule.spare_memory
 
-    def reads_anew(self, loss: Any, bounds: Any) -> bool:
-        """Whether `varied` reads the whole problem again."""
-        return False
-
     @property
     def samples(self) -> Samples:
         """Those of the present back end."""
@@ -156,9 +162,9 @@ class Engine:
     @contextmanager
     def working(self) -> Iterator[None]:
         """The setting of all collective work."""
-        comm = self.problem.comm
+        comm, old_mesh = self.problem.comm, self.reading.frame.restored()
         try:
-            with abort_if_alone(comm), resources.serial_blas(), self.progress.shown():
+            with abort_if_alone(comm), resources.serial_blas(), self.progress.shown(), old_mesh:
                 yield
         finally:
             for options in (self._state_options, self._cycle_options, self.outer_options):
@@ -205,7 +211,7 @@ class Engine:
         if not np.isfinite(value):
             raise ConvergenceError("The objective overflowed. Rescale the problem's units.")
         mean, std, single = self._fields(point, found or Minimum(point.control, []))
-        drawn = system.ensemble._drawn
+        single, drawn = self.reading.later(single), system.ensemble._drawn
         reports = reports_of(point, found and found.multipliers, rtol, drawn and not found)
         return Evaluation(
             value, sums.losses.copy(), system.weights, mean, std, single, drawn, reports

@@ -50,26 +50,21 @@ class EngineInTime(Engine):
         self._kept: list[PreconditionerInTime] = []
 
     def varied(self, loss: Any, bounds: Any, sparsity: Any, risk: Any) -> Any:
-        """See `Engine`. As `update` may set what is in a loss or bounds, all is then read anew."""
-        if not self.reads_anew(loss, bounds):
+        """See `Engine`. As `update` may set what is in a loss or bounds, it then runs anew."""
+        sides = bounds if isinstance(bounds, tuple | list) else ()
+        if loss is None and not any(isinstance(b, fem.Function | fem.Constant) for b in sides):
             other: Any = super().varied(None, bounds, sparsity, risk)
             if other is not self:
                 with self.working():
                     other.stepping = Stepping(other.system, True, self.stepping)
             return other
-        other = copy.copy(self)
-        other.problem = self.problem._varied(loss, bounds, sparsity, risk)
-        with self.working():
-            other.system = System(other.problem)
+        other = self._asking(loss, bounds, sparsity, risk)
+        with other.working():
+            other.system = System(other.problem, self.system)
             other.system.differentiate()
             backend, memory, threads = self._means
             other._set_up(True, backend, memory - self._marches.kept, threads, 0)
         return other
-
-    def reads_anew(self, loss: Any, bounds: Any) -> bool:
-        """See `Engine`."""
-        sides = bounds if isinstance(bounds, tuple | list) else ()
-        return loss is not None or any(isinstance(b, fem.Function | fem.Constant) for b in sides)
 
     @property
     def samples(self) -> Any:

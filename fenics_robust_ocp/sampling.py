@@ -55,6 +55,8 @@ def on_demand(engine: Engine, found: Minimum, task: Task) -> Callable[[], float]
 
     def compute() -> float:
         with bare.working():
+            bare.reading.require_same_risks()
+            bare.reading.require_same_draws()
             memory = min(bare.memory, resources.default_memory(bare.problem.comm))
             own = resampled(bare, bare.system.ensemble, memory, start)
 
@@ -75,6 +77,7 @@ def extend(
     memory, last, estimate = engine.spare_memory, False, Estimator(task, repeatedly=True)
     loose = min(_LOOSE, goal / 5) if has_random_limits(engine.system) else _LOOSE
     known: list[tuple[int, float]] = []
+    engine.reading.require_same_draws()
     while True:
         rtol = max(task.rtol, loose) if loosely and not last else task.rtol
         found = run(engine, replace(task, rtol=rtol))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ from mpi4py import MPI
 from .errors import ProblemError
 from .results.constraint_report import ConstraintReport
 from .runtime.parallel import Array
+from .spaces.frame import Frame
 from .storage import saved_results
 
 
@@ -61,6 +62,7 @@ class Solution:
     times: Array | None = None
     constraints: tuple[ConstraintReport, ...] = ()
     _sample: Callable[[int, bool], Any] | None = None
+    _frame: Frame = field(default_factory=Frame)
     _sampling_error: float | None = None
     _estimate: Callable[[], float] | None = None
 
@@ -100,11 +102,12 @@ class Solution:
     def save(self, folder: str | os.PathLike[str], *, picture: bool = False) -> None:
         """Write a folder for `load` and ParaView, with solution.png if asked. Collective."""
         png = None
-        if picture:
-            from .plotting.figure import picture_of  # Matplotlib is slow to import.
+        with self._frame.restored():
+            if picture:
+                from .plotting.figure import picture_of  # Matplotlib is slow to import.
 
-            png = picture_of(self)
-        saved_results.save_result(self, folder, png)
+                png = picture_of(self)
+            saved_results.save_result(self, folder, png)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the solution, and write the picture if a path is given. Collective.
@@ -114,7 +117,8 @@ class Solution:
         """
         from .plotting.figure import draw
 
-        return draw(self, path)
+        with self._frame.restored():
+            return draw(self, path)
 
     def __repr__(self) -> str:
         return f"<Solution: objective {self.objective:.9g} after {self.iterations} iterations>"

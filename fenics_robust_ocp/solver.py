@@ -41,9 +41,9 @@ METHODS = ("auto", "reduced", *theory.METHODS)
 class Solver:
     """Solves one problem, keeping factors and calibration between solves.
 
-    It reads the problem's Functions and Constants when it is made; later changes to them need a
-    new Solver, and get a warning. Construction and every method are collective over the problem's
-    ranks.
+    It answers for the problem, its mesh and its data as they were when it was made; later changes
+    need a new Solver, and get a warning or a ProblemError. Construction and every method are
+    collective over the problem's ranks.
 
     Args:
         problem: The problem.
@@ -75,10 +75,13 @@ class Solver:
             problem, True, backend, petsc_options, max_memory, threads, multigrid_cycles, progress
         )
         with self._engine.working():
-            self._changes = ChangeWatch(self._engine.system)
+            self._watch(problem)
         self._setup_seconds, self._counted = time.perf_counter() - began, 0
         self._point: SteadyPoint | None = None
         self._hessian: Hessian | None = None
+
+    def _watch(self, problem: Problem) -> None:
+        self._changes: ChangeWatch | None = ChangeWatch(problem, self._engine.reading)
 
     def solve(
         self,
@@ -134,7 +137,8 @@ class Solver:
         self._point, began = None, time.perf_counter()
         engine = engine.varied(loss, bounds, sparsity, risk)
         engine.require_variance(gamma)
-        if not engine.reads_anew(loss, bounds):
+        if self._changes is not None:
+            engine.reading.require_same_risks()
             self._changes.warn(loss=loss is None, bounds=bounds is None)
         with engine.working(), reserved(checkpoint, problem.comm):
             engine.factorise(method, steps)
@@ -193,6 +197,7 @@ class Solver:
             times=None if engine.problem.time is None else engine.problem.time.times.copy(),
             constraints=evaluation.constraints,
             _sample=evaluation._sample,
+            _frame=engine.reading.frame,
             _sampling_error=error,
             _estimate=sampling.on_demand(engine, found, task) if error is None else None,
         )
@@ -241,7 +246,9 @@ class Solver:
     def _at[T](self, control: Control, ask: Callable[[SteadyPoint], T]) -> T:
         """Ask a question at a control, whose point is kept for the next."""
         engine, vector = self._engine, self._engine.read(control)
-        self._changes.warn()
+        if self._changes is not None:
+            engine.reading.require_same_risks(constraints=False)
+            self._changes.warn()
 
         def task() -> T:
             point, problem = self._point, engine.problem
@@ -253,6 +260,13 @@ class Solver:
             return ask(point)
 
         return engine.run(task)
+
+
+class _Once(Solver):
+    """Solves at once. Nothing can change before that, so it saves a pass through the samples."""
+
+    def _watch(self, problem: Problem) -> None:
+        self._changes = None
 
 
 def _engine_of(problem: Problem, *means: Any, **options: Any) -> Engine:
@@ -344,7 +358,7 @@ def solve(
 ) -> Solution:
     """Find the optimal control. The arguments are those of `Solver` and `Solver.solve`."""
     checks.choice("method", method, METHODS)
-    solver = Solver(
+    solver = _Once(
         problem,
         backend=backend,
         petsc_options=petsc_options,

@@ -27,6 +27,8 @@ _FEWEST_FOR_LANES = 16
 class Scenarios:
     """A problem's unknowns, and a snapshot of all that its forms read. Collective.
 
+    In time, all but a new loss or new bounds keep the data of an ``earlier`` timeline.
+
     Attributes:
         inputs: The snapshot; in time, that of the first step.
         timeline: In time, the data of all steps.
@@ -36,7 +38,7 @@ class Scenarios:
         controls: The control's.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, earlier: Timeline | None = None) -> None:
         self.problem, self.comm = problem, problem._ranks.space
         things = [bc.g for bc in (*problem.bcs, *problem.control_bcs)] + problem._state_bounds
         for form in (*problem._forms, problem.cost):
@@ -45,7 +47,7 @@ class Scenarios:
         self.inputs, self.moving = Inputs(things, problem.entity_maps), []
         self.timeline: Any = None
         if problem.time is not None:
-            self.timeline = Timeline(problem, things)
+            self.timeline = Timeline(problem, things, earlier)
             self.inputs, self.moving = self.timeline.first, self.timeline.moving
         self.random = [t for t in problem.ensemble.targets if not sharing(problem._previous, t)]
         require_equal_copies(problem, self.inputs)

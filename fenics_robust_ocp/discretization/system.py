@@ -28,6 +28,8 @@ _FEWEST_FOR_SHORTCUTS = 32
 class System:
     """A problem as matrices and vectors on its unknowns. Construction is collective.
 
+    In time, all but a new loss or new bounds keep the data of an ``earlier`` one.
+
     Attributes:
         scenarios: The inputs of the forms.
         equation: The state equation, whose `sign`, `operator`, `coupling`, `fixed_coupling` and
@@ -49,11 +51,13 @@ class System:
         always_symmetric: Whether every member of the family is.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._take(scenarios := Scenarios(problem))
+    def __init__(self, problem: Problem, earlier: "System | None" = None) -> None:
+        timeline = None if earlier is None else earlier.scenarios.timeline
+        self._take(scenarios := Scenarios(problem, timeline))
         self.states, self.prescribed = scenarios.states.unknowns, scenarios.states.prescribed
         with together(self.ranks.world):
-            self._set_bounds()
+            same = earlier is not None and problem.bounds is earlier.problem.bounds
+            self._set_bounds(earlier._bounds if earlier and same else None)
         self._assemble()
 
     def _take(self, scenarios: Scenarios) -> None:
@@ -93,8 +97,9 @@ class System:
         self.symmetric = all(operator.is_symmetric() for operator in operators)
         self.always_symmetric = self.symmetric and equation.is_always_symmetric()
 
-    def _set_bounds(self) -> None:
-        bounds = self.problem._bound_values()
+    def _set_bounds(self, known: tuple[Array, Array] | None = None) -> None:
+        self._bounds: tuple[Array, Array] = known or self.problem._bound_values()
+        bounds = self._bounds
         self.controls = self.scenarios.controls.within(*bounds)
         self.lower, self.upper = (bound[self.controls.dofs] for bound in bounds)
         self._bounded = anywhere(

@@ -1,5 +1,6 @@
 """What produced a result."""
 
+import copy
 import functools
 import platform
 from typing import Any
@@ -41,7 +42,7 @@ def describe(system: System, control: Array | None = None) -> dict[str, Any]:
         "samples": system.count,
         "state_dofs": system.states.total,
         "control_dofs": system.controls.total,
-        "ensemble": system.ensemble._origin,
+        "ensemble": copy.deepcopy(system.ensemble._origin),
         "risk": "mean" if is_mean(problem.risk) else repr(problem.risk),
         "bounds": [_describe_bound(bound) for bound in problem.bounds],
         "sparsity": problem.sparsity,

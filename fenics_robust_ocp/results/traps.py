@@ -2,22 +2,26 @@
 
 import hashlib
 from collections import deque
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
-from ..discretization.system import System
 from ..runtime.parallel import Array, anywhere, together
 from ..runtime.progress import warn
 from ..spaces.views import sharing
 from ..statement import forms
+from ..statement.problem import Problem
+from ..statement.settings import described
 from ..uncertainty.ensemble import name_of, values_of
+from .reading import Reading
 
 # The latest controls, by their digests, each with some of its losses and the number of all. A loss
 # identifies its sample, in any order and in any ensemble that is drawn again from the same seed.
 _designs: deque[tuple[bytes, Array, int]] = deque(maxlen=256)
-_MOST_LOSSES, _WATCHED = 2000, 16
+_MOST_LOSSES = 2000
 
 
 def _digest(*arrays: Array) -> bytes:
@@ -48,39 +52,47 @@ def warn_if_not_fresh(comm: MPI.Intracomm, control: Array, losses: Array) -> Non
 
 
 class ChangeWatch:
-    """Notices that what a `Solver` has read has since been changed. Collective."""
+    """Notices that the user's problem is no longer what a `Solver` has read. Collective."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        problem = system.problem
+    def __init__(self, given: Problem, reading: Reading) -> None:
+        self._given, self._reading, problem = given, reading, reading.problem
+        reading.record.complete(problem._ranks)
         unread = [*problem._unknowns, problem._given_control, *problem.ensemble.targets]
-        self._things = [t for t in system.scenarios.inputs.things if not sharing(unread, t)]
-        others = [bc.g for bc in (*problem.bcs, *problem.control_bcs)]
-        others += [*forms.inputs_of(problem.residual), *forms.inputs_of(problem.cost)]
-        self._of_loss = [k for k, thing in enumerate(self._things) if not sharing(others, thing)]
-        self._read = self._told = self._digests()
+        running = forms.inputs_of(problem.loss)
+        if problem.time is not None:  # they are set for each step
+            unread += [problem.time.t, problem.time.dt]
+        others = [*problem._beside_loss, *problem._previous]
+        if problem.final_loss is not None:
+            others += [t for t in forms.inputs_of(problem.final_loss) if not sharing(running, t)]
+        bounds = [own for own in problem.bounds if isinstance(own, fem.Function | fem.Constant)]
+        groups = {"": others, "loss": running, "bounds": bounds}
+        self._things = [
+            (key, "the bounds" if key == "bounds" else f"the {name_of(thing)}", thing)
+            for key, things in groups.items()
+            for thing in things
+            if not sharing(unread, thing)
+        ]
+        self._read = self._told = self._marks()
 
-    def _digests(self) -> list[tuple[str, bytes]]:
-        system, problem = self._system, self._system.problem
-        spread = np.unique(np.linspace(0, system.count - 1, _WATCHED).astype(int))
-        given = system.ensemble._origin["rule"] == "given"  # its arrays are not copied
-        with together(system.ranks.world):
-            samples = system.ensemble._rows(spread) if given else []
+    def _marks(self) -> list[tuple[str, str, Any]]:
+        """For each part: the argument of `solve` that replaces it, its name, and its mark."""
+        reading = self._reading
+        with together(reading.problem.comm):
+            arrays = reading.record.arrays_changed()
         return [
-            *((f"the {name_of(thing)}", _digest(values_of(thing))) for thing in self._things),
-            ("the bounds", _digest(*problem._bound_values())),
-            ("the mesh", _digest(problem._mesh.geometry.x)),
-            ("the ensemble's arrays", _digest(*samples)),
+            *((key, name, _digest(values_of(thing))) for key, name, thing in self._things),
+            ("", "the mesh", [_digest(own.geometry.x) for own in reading.frame.moved()]),
+            ("", "the ensemble's arrays", arrays),
+            *((key, f"the problem's {key}", mark) for key, mark in described(self._given).items()),
         ]
 
     def warn(self, loss: bool = True, bounds: bool = True) -> None:
         """Name what has changed, once for each change, unless the loss or bounds are given anew."""
-        world, now = self._system.ranks.world, self._digests()
-        for position in self._of_loss * (not loss) + [len(self._things)] * (not bounds):
-            now[position] = self._told[position]
+        world, anew = self._reading.problem.comm, ["loss"] * (not loss) + ["bounds"] * (not bounds)
+        now = [told if new[0] in anew else new for new, told in zip(self._marks(), self._told)]
         if anywhere(world, now != self._told):
             self._told = now
-            changed = [name for (name, new), (_, old) in zip(now, self._read) if new != old]
+            changed = [new[1] for new, old in zip(now, self._read) if new != old]
             if names := sorted(set().union(*world.allgather(changed))):
                 message = (
                     "Since this Solver was made, there has been a change in %s. A Solver does "

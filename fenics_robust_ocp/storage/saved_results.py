@@ -13,6 +13,7 @@ from dolfinx import fem
 from ..errors import ProblemError
 from ..results.constraint_report import ConstraintReport
 from ..runtime.parallel import Array, together
+from ..spaces.frame import Frame
 from ..spaces.series import Series
 from . import archive, result_folder
 from .paraview import pvd, vtu, vtu_writer
@@ -119,6 +120,7 @@ def load_fields(folder: StrPath, comm: MPI.Intracomm | None = None) -> dict[str,
     for name, keys in zip(_STATISTICS, zip(*block_keys(blocks))):
         values[name] = playback.field(keys, bool(blocks), count)
     control = playback.field(["control"], False, count)
+    values["_frame"] = Frame(own.function_space.mesh for own in playback.functions.values())
     return {**values, "control": control, "times": times, "comm": comm}
 
 

@@ -52,6 +52,7 @@ class Ensemble:
 
     _redraw: Callable[[int, int], "Ensemble"] | None = None  # the same rule for a count and a seed
     _most = 0  # the largest count for that
+    _settled = False  # whether nothing that the user does can change the samples
 
     def __init__(self, samples: Mapping[Target, Any], weights: Any = None) -> None:
         if not isinstance(samples, Mapping) or not samples:
@@ -124,7 +125,9 @@ class Ensemble:
     def _part(self, chosen: Array, weights: Array) -> "Ensemble":
         """Some of the samples, with new weights."""
         rows = self._make_rows
-        return self._lazy(self.targets, lambda some: rows(chosen[some]), weights, {"rule": "part"})
+        part = self._lazy(self.targets, lambda some: rows(chosen[some]), weights, {"rule": "part"})
+        part._settled = self._settled
+        return part
 
     def sample(self, index: int) -> dict[Target, Array]:
         """The values of one sample: ``x.array`` for a Function, ``value`` for a Constant."""

@@ -24,6 +24,8 @@ _DEFAULT_SHARE = 0.99
 class ExponentialField(RandomInput):
     """``floor + exp(mean(x) + sum_j xi_j modes_j(x))``, with the modes given at the dofs."""
 
+    _settled = True
+
     def __init__(
         self,
         function: fem.Function,

@@ -22,6 +22,7 @@ class RandomInput:
 
     _targets: tuple[Target, ...]
     _distributions: list[Any]
+    _settled = False  # as for an ensemble
 
     def _evaluate(self, parameters: Array) -> list[Array]:
         """For each target, its values at each row of parameters."""
@@ -86,12 +87,14 @@ class RandomInput:
         return self._ensemble(lambda indices: points[indices], weights, rule="at")
 
     def _ensemble(self, parameters: rules.Rule, weights: Array, /, **origin: Any) -> Ensemble:
-        return Ensemble._lazy(
+        ensemble = Ensemble._lazy(
             self._targets,
             lambda indices: self._evaluate(parameters(indices)),
             weights,
             {**origin, "input": self._describe()},
         )
+        ensemble._settled = self._settled
+        return ensemble
 
 
 def _count_and_seed(count: int, seed: int) -> tuple[int, int]:
@@ -201,7 +204,7 @@ class Independent(RandomInput):
     def __init__(self, *inputs: RandomInput) -> None:
         if not inputs or not all(isinstance(part, RandomInput) for part in inputs):
             raise ProblemError("Independent takes fields and parameters, before they are sampled.")
-        self._inputs = inputs
+        self._inputs, self._settled = inputs, all(part._settled for part in inputs)
         self._targets = tuple(target for part in inputs for target in part._targets)
         self._distributions = [entry for part in inputs for entry in part._distributions]
         if len(set(map(id, self._targets))) < len(self._targets):

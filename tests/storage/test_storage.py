@@ -330,7 +330,7 @@ def test_every_field_comes_back(tmp_path):
         new, old = getattr(loaded, field.name), getattr(result, field.name)
         if isinstance(old, fem.Function):
             new, old = new.x.array, old.x.array
-        if field.name != "comm":
+        if field.name not in ("comm", "_frame"):  # those belong to the process
             assert type(new) is type(old)
             np.testing.assert_equal(new, old)
 
