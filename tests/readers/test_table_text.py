@@ -78,7 +78,7 @@ def test_units_under_the_header(weights, dialect, unit, corner):
     [
         ("a,b,c,remark\n1.5,2.25,3.5,\n2.5,1.25,0.5,", {}),
         ("a,remark,b,c\n1.5,,2.25,3.5\n2.5,,1.25,0.5", {}),
-        ("dry,1.5,2.25,3.5,ok,by,me,today\nwet,2.5,1.25,0.5", {}),
+        ("dry,1.5,2.25,3.5,ok,by,me,today\nwet,2.5,1.25,0.5,ok", {}),
         (
             "case a b c remark\n- kN kN kN -\ndry 1.5 2.25 3.5 from the old log\nwet 2.5 1.25 0.5",
             {},
@@ -140,7 +140,7 @@ def test_a_faulty_column_is_not_text(column, place, dialect):
         ("-,-,-\n1.5,2.5,3.5", "line 1 could be a title"),
         ("a,b,c\nNA,NA,NA\n1.5,2.5,3.5", "line 2"),
         ("a,b,c\n1.5,2.5,3.5\nkN,kN,kN\n1.5,2.5,3.5", "line 3, column 1"),
-        ("dry,1.5,,,,ok,by,me\nwet,1.5,2.5,3.5", "line 2 has 3 values"),
+        ("dry,1.5,,,,ok,by,me\nwet,1.5,2.5,3.5,ok", "line 2 has 3 values"),
         ("a,1.5,2.5,9.5,ok\n#b,1.5,2.5,4.5,ok\nc,2.5,1.5,3.5,", "line 2 looks like a row"),
     ],
 )
@@ -153,7 +153,12 @@ def test_doubtful_text_is_refused(text, message):
     "text",
     [
         "0.2,dry\n0.8,wet",
-        "dry,0.2,checked\nwet,0.8",
+        "dry,0.2,checked\nwet,0.8,ok",
+        "run,w,remark\ndry,0.2,checked\nwet,0.8",
+        "run w remark\ndry 0.2 from the log\nwet 0.8",
+        'id,0,note\ndry,"0,2",\nwet,"0,8",',
+        '"" 0,2 0,8',
+        "id;w;note\n-;-;\n0;0,2;\n1;0,8;",
         "run,w,remark\ndry,0.2,\nwet,0.8,",
         "run w remark\ndry 0.2 from the log\nwet 0.8 checked",
         "run;site;w\n-;-;-\n1;north;0,2\n2;south;0,8",
@@ -172,11 +177,84 @@ def test_weights_beside_text(weights, text):
         ("0.2,,0.8", "column 2 is empty"),
         ("a,b,c\n0.2,0.8,", "column 3 is empty"),
         ("2,dry\n3,wet\n5,Total", "footer=1"),
+        ("1,0.2,0.8,ok", "index=True"),
+        ("site,a,b\n-,kg,kg\n10,0.2,0.8", "index=True"),
+        ("a,b\n,kg\n0.2,0.8", "index=False"),
+        ("0.2 0.8 see runs 3 4", "line 1, column 3"),
+        ("Run 7 of the model\n1.5 kN\n2 MN", "line 2, column 2"),
+        ("dry 2nd try 0.2\nwet ok 0.8", "name any column of remarks"),
+        ("Depth,12.5,m\ndry,0.2\nwet,0.8", "line 1 could be a title"),
+        ("w,note\n$2,ok\n8,ok", "line 2, column 1"),
+        ("run\tw\ndry\t$3,66", "line 2"),
+        ("run;w\ndry;$3,66", "line 2"),
+        ("dry 6,4\nwet 5,27", "one number or two"),
+        ("ok 6,4\nok 5,27", "one number or two"),
     ],
 )
 def test_doubtful_weights_beside_text(weights, text, message):
     with pytest.raises(ProblemError, match=message):
         weights(text)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Run 7 of the model",
+        "Version 1.2 of the model",
+        "Table 2: loads at 3 points",
+        "Loads at the site\nRun 7 of the model",
+    ],
+)
+def test_a_title_may_have_a_number_where_the_rows_do(weights, caplog, title):
+    assert weights(f"{title}\ndry 1.3\nwet 4") == [1.3, 4]
+    assert title.split("\n")[-1] in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("dry 6,04\nwet 5,27", {}, [6.04, 5.27]),
+        ("run w\ndry 6,04\nwet 5", {}, [6.04, 5]),
+        ('"dry" 6,4\n"wet" 5,27', {}, [6.4, 5.27]),
+        ("dry 6,4\nwet 5,27", {"decimal": ","}, [6.4, 5.27]),
+        ("dry 6,4\nwet 5,27", {"decimal": "."}, [4, 27]),
+        ("case 1,4\ncase 2,27", {}, [4, 27]),
+        ("run,w\ndry 6,4\nwet 5,27", {}, [4, 27]),
+        ("2,see runs 3 4\n8,see runs 3 4", {}, [2, 8]),
+    ],
+)
+def test_a_comma_after_a_label_and_a_space(weights, text, options, expected):
+    assert weights(text, **options) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "width"),
+    [("Loads,\n0,note\n6.5,ok\n3.5,ok", 1), ("A - B\n0 1 2\n8.5 4.5 2.5\n8.25 8.5 1.5", 3)],
+)
+def test_a_header_of_numbers_under_a_title_is_no_sample(text, width):
+    with pytest.raises(ProblemError, match="line 1 could be a title"):
+        parse_table(text, Options(), lambda _, n, spaced: n == width)
+
+
+def test_a_stated_header_never_costs_a_row():
+    assert samples("a,b,c,note,\n1.5,2.25,3.5,,\n2.5,1.25,0.5,,", header=True) == LOADS[:2]
+    with pytest.raises(ProblemError, match="line 1 could be a title"):
+        samples("a b c note by\n1.5 2.25 3.5 ok\n2.5 1.25 0.5 ok", header=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "logged"),
+    [
+        ("a,b\n%,kg\n2.5,3", "line 2 ('%,kg')"),
+        ("w\n%\n2.5\n3", "line 2 ('%')"),
+        ("%;%\n2,5;3", "line 1 ('%;%')"),
+    ],
+)
+def test_units_that_start_like_a_comment_are_logged(weights, caplog, text, logged):
+    assert weights("% by MATLAB\n%\n2.5\n% more\n3") == [2.5, 3]
+    assert not caplog.records
+    assert weights(text) == [2.5, 3]
+    assert logged in caplog.text
 
 
 def test_the_log_says_what_was_left_out(weights, caplog):

@@ -6,6 +6,7 @@ whether so many rows and columns would be of use.
 
 import re
 from collections.abc import Callable, Iterable
+from itertools import takewhile
 
 import numpy as np
 
@@ -19,32 +20,49 @@ Fits = Callable[[int, int], bool]
 
 SPREADSHEET_ERROR = r"#(?:N/A|NV|NA\b|[A-Z/0]++[!?]|#++(?=[,;\t]))"
 _GAP = r"(?i:[-+]?(?:nan?|n/a|inf|infinity|null|none)|[-?*])$"
-# A cell that is meant as a value, even if a faulty one. 1/s is a unit.
-_VALUE = re.compile(rf"(?!\(?1/\D)[-+(<>=']?[.,]?\d|{SPREADSHEET_ERROR}|{_GAP}")
+_RATE = r"\(?1/[^\W\d]"  # a unit such as 1/s
+# A cell that is meant as a value, even if a faulty one.
+_VALUE = re.compile(rf"(?!{_RATE})[-+(<>='$€£]?[.,]?\d|{SPREADSHEET_ERROR}|{_GAP}")
 _DATE = r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d\d"
 _PROSE = r"\d++(?:st|nd|rd|th| [a-z]{4,}) [a-z]"
-_AMOUNT = re.compile(rf"(?!{_DATE}|{_PROSE})[-+(<>='~≈≤≥±$€£ ]*+[.,]?\d|{SPREADSHEET_ERROR}")
+_AMOUNT = re.compile(
+    rf"(?!{_DATE}|{_PROSE}|{_RATE})[-+(<>='~≈≤≥±$€£ ]*+[.,]?\d|{SPREADSHEET_ERROR}"
+)
 # "3 sensors failed" and "about 0.25" count as text only beside plainer words.
 _NO_WORD = re.compile(rf"{_GAP}|{_PROSE}|\D*+\d++[.,]\d++ ?\S*+$")
 _NO_LABEL = re.compile(r"(?i)\W*|[\[(].*|(?:unit[eé]?s?|einheit(?:en)?|text)\W*")
 _WHOLE = re.compile(r"-?\d+")
-_CORNER = re.compile(r"(?i)|id|index|name|(?:case|cell|node|run|sample|scenario|reali[sz]ation)s?")
+CORNER = re.compile(r"(?i)|id|index|name|(?:case|cell|node|run|sample|scenario|reali[sz]ation)s?")
 _TOTAL = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|summe|somme|gesamt)\W*")
 _STATISTIC = re.compile(r"(?i)(?:mean|median|average|avg|std|stdev|mittelwert|moyenne)\W*|")
 
 
+def is_title(cells: list[str], width: int) -> bool:
+    """Whether a line above the first row is words or units, and not a row with a fault."""
+    values = [k for k, cell in enumerate(cells) if cell != "-" and _VALUE.match(cell)]
+    few = 2 * len(values) <= sum(map(bool, cells)) and len(cells) != width
+    return any(cells) and (not values or (few and values[0] > 0))
+
+
 def count_titles(lines: Iterable[list[str]], last: list[str], delimited: bool) -> int:
-    """How many lines stand above the first row, which may have faults. ``last`` is a row."""
-    columns, count = [k for k, cell in enumerate(last) if _number(cell) is not None], 0
-    for number, cells in enumerate(lines, start=1):
-        values = {k for k, cell in enumerate(cells) if cell != "-" and _VALUE.match(cell)}
-        mostly = 2 * len(values) > sum(map(bool, cells)) or len(cells) == len(last)
-        if 0 in values or (values and mostly) or not any(cells):
-            break
-        # Remarks may outnumber the values of a row, so its place decides: no title is under it.
-        enough = any if delimited and len(cells) > len(last) else all
-        count = count if columns and enough(k in values for k in columns) else number
+    """How many lines stand above the first row, whose remarks may outnumber its values."""
+    columns = {k for k, cell in enumerate(last) if _number(cell) is not None}
+    count, header = 0, list[str]()
+    for number, cells in enumerate(takewhile(lambda c: is_title(c, len(last)), lines), start=1):
+        values = [c for k, c in enumerate(cells) if k in columns and c != "-" and _VALUE.match(c)]
+        is_row = len(values) >= (1 if delimited and len(cells) > len(last) else len(columns) or 1)
+        if is_row and not delimited:
+            # "Run 7 of the model" looks like a row, so a header must announce the remark.
+            announced = max(columns) + 1 < len(header) <= len(cells)
+            is_row = announced and bool(CORNER.fullmatch(header[0]) or not values[0].isdigit())
+        if not is_row:
+            count, header = number, header if len(cells) == len(header) else cells  # not units
     return count
+
+
+def has_number(cells: list[str]) -> bool:
+    """Whether any cell is a number, even a faulty one."""
+    return any(_AMOUNT.match(cell) for cell in cells)
 
 
 def survey(rows: Iterable[list[str]]) -> tuple[set[int], set[int]]:
@@ -60,22 +78,30 @@ def survey(rows: Iterable[list[str]]) -> tuple[set[int], set[int]]:
     return words - numbers, filled
 
 
-def has_index(corners: list[str], firsts: list[str], width: int, text: set, fits: Fits) -> bool:
-    """Whether the rows' first cells are labels. ``corners`` stand above them, in lines of words."""
+def has_index(heads: list[list[str]], firsts: list[str], width: int, text: int, fits: Fits) -> bool:
+    """Whether the rows' first cells are labels. ``text`` columns were left out of ``width``."""
+    count, corners = len(firsts), [head[0] for head in heads if len(head) == width]
     # An empty cell among the units is no corner if the table needs the column.
-    count, known = len(firsts), [*filter(_CORNER.fullmatch, corners)]
+    known = [*filter(CORNER.fullmatch, corners)]
     corner = known[-1] if known and fits(count, width - 1) else (corners or firsts)[0]
     under = firsts if corners or _number(corner) is not None else firsts[1:] or firsts
-    if (corners and not corner) or (any(firsts) and not any(map(_VALUE.match, firsts))):
+    # A lone row has no others to show whether it starts with its own number.
+    lone, whole = count == 1 and fits(1, width), bool(_WHOLE.fullmatch(firsts[0]))
+    doubt = lone and whole and bool(text or any("-" in head for head in heads))
+    if any(firsts) and not any(map(_VALUE.match, firsts)):
         return True
-    # A column that was left out as ``text`` must not let the index pass for values.
-    if not any(fits(count - k, width - 1 + n) for k in (0, not corners) for n in (0, len(text))):
+    is_value = doubt or (lone and not whole and _number(firsts[0]) is not None)
+    if corners and not corner and not (corners[0] and is_value):
+        return True
+    # A column that was left out must not let the index pass for values.
+    if not any(fits(count - k, width - 1 + n) for k in (0, not corners) for n in (0, text)):
         return False
     others = [cell for cell in under if not _WHOLE.fullmatch(cell)]
     spelt = bool(others) and all(_number(cell) is None for cell in others)  # dates, "1a", "10%"
-    if not (_CORNER.fullmatch(corner) or (count > 1 and (spelt or _counts(under)))):
+    pattern = (count > 1 or "-" in corners) and (spelt or _counts(under))
+    if not (CORNER.fullmatch(corner) or pattern or doubt):
         return False
-    if fits(count, width) and corner:
+    if fits(count, width) and (corner or corners):
         raise ProblemError(
             f"the first column ({quoted(', '.join(firsts[:3]))}) could label the rows. Pass "
             "`index=True` if it does, or `index=False` if it holds values."
@@ -92,7 +118,7 @@ def is_header(
     """
     names, unlike = rows[0], _stands_out(rows)
     decimals = not all(_WHOLE.fullmatch(cell) for row in rows[1:] for cell in row)
-    corner = bool(labels and _CORNER.fullmatch(labels[0]))
+    corner = bool(labels and CORNER.fullmatch(labels[0]))
     # Another word above labels that are all numbers may be their name too.
     named = corner or [k for k, label in enumerate(labels) if _number(label) is None] == [0]
     like_names = unlike or all(_WHOLE.fullmatch(name) or _number(name) is None for name in names)
@@ -146,7 +172,7 @@ def could_be_row(titles: list[list[str]], width: int, labels: list[str], padded:
         return True
     if not labelled or len(cells) > width:
         return bool(headers) and (has_value or (padded and not cells))
-    if any(_CORNER.fullmatch(header[0]) for header in headers) or has_value:
+    if any(CORNER.fullmatch(header[0]) for header in headers) or has_value:
         return True
     if len({*map(_stem, labels)}) == 1 < len(labels):
         return _stem(cells[0]) == _stem(labels[0]) and len(cells) < width

@@ -13,7 +13,7 @@ from ...runtime.parallel import Array
 from ..file_errors import quoted
 from ..limits import SAMPLES
 from ..text import FORTRAN_EXPONENTS, to_number
-from .margins import count_titles, survey
+from .margins import count_titles, has_number, survey
 from .options import MARGIN_HINT, Options
 
 Line = tuple[int, str]
@@ -23,8 +23,9 @@ _NOT_IN_NUMBERS = re.compile(r"[^0-9eE.+\- ]")
 _CORNER = re.compile(r",(?:0$|[^\d,])")
 _COMMA_PAIR = re.compile(r"[+-]?\d++(?:,\d++)?(?:[eEdD][+-]?\d++)?")
 _NUMBER_CELL = re.compile(r' *+(?:""|[-+.,]*+\d[-+.,\deEdD]*+) *+')
+_LABELLED_PAIR = re.compile(r"\s*+(?:([^,]*[^\d\s,]) ++)?([+-]?\d++),\d++(?:[eEdD][+-]?\d++)?\s*+")
 _COMMA_IS_DECIMAL = re.compile(r",0\d|,\d++[eEdD]|-0,")
-_SPACED_DECIMAL_COMMAS = re.compile(r"(?!.*(?:\.\d++,|,\d++\.)).*\d ++[+-]?\d")
+_SPACED_DECIMAL_COMMAS = re.compile(r'(?!.*(?:\.\d++,|,\d++\.|[\d"], ?[^\W\d])).*[\d"] ++[+-]?\d')
 # A mark that cannot be a separator of thousands.
 _PROVEN_DECIMAL = {
     mark: re.compile(rf"[{mark}](?!\d{{3}}(?![\deEdD]))|(?<!\d)0?[{mark}]|\d{{4}}[{mark}]")
@@ -55,15 +56,24 @@ class Dialect:
         if said.header and not self.start:
             self.body = 1 + count_titles(map(self.split, lines[1:]), last, bool(mark))
         words, filled = survey(map(self.split, lines[self.body :]))
+        first, data, count = min(filled, default=0), filled - words, len(lines) - self.body
+        titles = [len(self.split(title)) for title in lines[: self.start]]
         # An empty column is a gap in the data if the table would be of use with it.
-        first, titles = min(filled, default=0), [len(self.split(t)) for t in lines[: self.start]]
-        end = padded if (padded := typical[1].count(mark or "\n") + 1) in titles else len(last)
-        gaps, data = {*range(first, end)} - filled, filled - words
-        if data and gaps and self.fits(len(lines) - self.body, len(data | gaps)):
+        padded = typical[1].count(mark or "\n") + 1
+        end = max([len(last), *(length for length in titles if length <= padded)])
+        gaps, words = {*range(first, end)} - filled, words - {first}
+        inside = end == len(last) or titles[-1] == padded
+        if data and gaps and inside and self.fits(count, len(data | gaps)):
             raise _fault(lines[self.body][0], min(gaps), "", "")
-        # Between spaces, a word after every number is its unit, unless quotes or a name say not.
-        bare = not mark and '"' not in typical[1] and max(data, default=0) + 2 > max([0, *titles])
-        self.text = gaps if bare and all(k + 1 in words for k in data) else words - {first} | gaps
+        if words and data and not mark:
+            # Bare words may be units, or parts of a remark whose numbers would pass for values.
+            full, rows = max(filled) + 1, lines[self.body :]
+            named = any(min(max(data) + 2, full) <= length <= full for length in titles)
+            units = all(k + 1 in words for k in data) and '"' not in typical[1]
+            ragged = any(len(self.split(row)) != full for row in rows)
+            lone = count == 1 and self.fits(1, len(data) + 1)
+            words = set() if not named and (units or ragged or lone) else words
+        self.text = words | gaps
         self._unused, self._first, self._length = self.text | {*range(first)}, first, len(last)
         self.width = len(self.kept(last))
 
@@ -146,24 +156,47 @@ class Dialect:
 
 
 def _delimiter(lines: list[Line], typical: str, decimal: str | None) -> str | None:
-    unquoted = re.sub(r'"[^"]*+"', '""', typical).strip()
+    unquoted = _unquoted(typical).strip()
     # A delimiter that sets off no number may be the punctuation of a remark.
     found = [mark for mark in ";\t|," if mark in unquoted]
-    found.sort(key=lambda mark: not any(map(_NUMBER_CELL.fullmatch, unquoted.split(mark))))
+    found.sort(key=lambda mark: mark != "\t" and not _sets_off_number(unquoted.split(mark)))
     if found and found[0] != ",":
         return found[0]
-    # Lines like 1,5 are two columns under pandas' corner, and one if any of them shows it.
-    if decimal is None and _COMMA_PAIR.fullmatch(unquoted) and not _CORNER.match(lines[0][1]):
-        pairs = [line for line in lines if _COMMA_PAIR.fullmatch(line[1].strip())]
+    if _SPACED_DECIMAL_COMMAS.match(unquoted):
+        return None
+    if decimal is None and (pairs := _comma_pairs(lines, unquoted)):
         if all("," in text and not _COMMA_IS_DECIMAL.search(text) for _, text in pairs):
             raise ProblemError(
                 f"line {pairs[0][0]}: {quoted(pairs[0][1].strip())} could be one number or two. "
                 'Pass `decimal=","` for one or `decimal="."` for two, or write decimal points.'
             )
         return None
-    if "," not in unquoted or _SPACED_DECIMAL_COMMAS.match(unquoted):
-        return None
-    return None if decimal == "," and '"' not in typical else ","
+    return "," if re.search('" *,|, *"' if decimal == "," else ",", unquoted) else None
+
+
+def _sets_off_number(cells: list[str]) -> bool:
+    return any(map(_NUMBER_CELL.fullmatch, cells)) or has_number(cells[1:])
+
+
+def _comma_pairs(lines: list[Line], typical: str) -> list[Line]:
+    """The lines like "1,5" or "dry 1,5", unless the file shows that their commas part cells."""
+    if _COMMA_PAIR.fullmatch(typical):
+        pairs = [line for line in lines if _COMMA_PAIR.fullmatch(line[1].strip())]
+        return [] if _CORNER.match(lines[0][1]) else pairs
+    if not _LABELLED_PAIR.fullmatch(typical):
+        return []
+    # A header would have a comma of its own, and not one in a sentence.
+    pairs = [line for line in lines if re.search(r",(?! [^\W\d])", line[1])]
+    found = (_LABELLED_PAIR.fullmatch(_unquoted(text)) for _, text in pairs)
+    labels = [(match[1] or "", float(match[2])) for match in found if match]
+    # "case 1,5" and "case 2,7" are numbered labels.
+    rising = sorted(labels, key=lambda label: label[0]) == sorted({*labels})
+    numbered = rising and len(dict(labels)) < len(labels)
+    return pairs if len(labels) == len(pairs) and not numbered else []
+
+
+def _unquoted(text: str) -> str:
+    return re.sub(r'"[^"]*+"', '""', text)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -176,5 +209,6 @@ def _fault(line: int, column: int, cell: str, decimal: str) -> ProblemError:
     fault = f": {quoted(cell)} is not a finite number with {decimal!r} as its decimal mark"
     return ProblemError(
         f"line {line}, column {column + 1}{fault if cell else ' is empty'}. Give every cell a "
-        f"plain number, without units or separators of thousands. {MARGIN_HINT}"
+        "plain number, without units or separators of thousands, and name any column of remarks "
+        f"in the header. {MARGIN_HINT}"
     )

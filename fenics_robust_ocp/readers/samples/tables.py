@@ -37,6 +37,11 @@ def parse_table(
     form = Dialect(lines, said, fits)
     fit, (heads, rows) = form.fits, _heading(lines, form, said)
     titles = [line for line in lines[: form.body + 1] if line < rows[0]]
+    if doubtful := _doubtful_title(titles, heads, rows, form, said):
+        raise ProblemError(
+            f"line {doubtful[0]} could be a title or a part of the table. Start a title with #, "
+            "and give the table a header that names every column."
+        )
     header, labels, data = _without_margins([*heads.values()], rows, form, said)
     if titles and titles[-1][0] == data[0][0] - 1 and said.header != bool(heads):
         above = [heads.get(title) or form.cells(title) for title in titles]
@@ -67,10 +72,36 @@ def parse_table(
             )
     top = min(heads, default=lines[form.start])
     names = {k: f" ({quoted(name)})" for k, name in enumerate(form.split(top)) if header and name}
-    left = [f"line {n} ({quoted(line)})" for n, line in lines[: form.body] if n > top[0]][:3]
+    # Units that start with % pass for a comment, and a title with a number may have been a row.
+    units = [line for line in others if line[1].lstrip()[:1] == "%" and line < data[0]]
+    passed = [line for line in titles + units if line > top or re.match("%[,;|]", line[1])]
+    passed += [t for t in titles[-1:] if not header and margins.has_number(form.split(t))]
+    left = [f"line {number} ({quoted(line)})" for number, line in sorted({*passed})[:3]]
     left += [f"column {k + 1}{names.get(k, '')}" for k in sorted(form.text)]
-    warnings = (f"left out as text, for lack of numbers: {', '.join(left)}.",) if left else ()
+    warnings = (f"left out as text: {', '.join(left)}.",) if left else ()
     return Contents(table, data[0][0], form.spaced, warnings=warnings)
+
+
+def _doubtful_title(
+    titles: list[Line], heads: Heads, rows: list[Line], form: Dialect, said: Options
+) -> Line | None:
+    """A line at the top that units or remarks make hard to tell from a row or a header."""
+    dashes = any("-" in (heads.get(title) or form.split(title)[:1]) for title in titles)
+    if not (form.text or dashes):
+        return None
+    if not titles:
+        # "Depth,12.5,m" is a title as well as a row with the table's only remark.
+        alone = len(rows) > 1 and all(len(form.split(row)) <= min(form.text) for row in rows[1:])
+        cells = form.split(rows[0])
+        doubt = alone and margins.is_title(cells, form.width)
+        return rows[0] if doubt and not margins.CORNER.fullmatch(cells[0]) else None
+    cells, first = form.split(titles[-1]), form.cells(rows[0])
+    if heads:  # perhaps a title that has the length of a row, above pandas' header
+        counts = any(first[k:] == [*map(str, range(max(1, len(first) - k)))] for k in (0, 1))
+        doubt = counts and len(heads) == 1 and (dashes or len(cells) <= max(form.text))
+    else:  # perhaps a header of another length, so that a row would be left out in its place
+        doubt = bool(said.header) and len(cells) > 1
+    return titles[-1] if doubt or margins.has_number(cells) else None
 
 
 def _lines(text: str, said: Options) -> tuple[list[Line], list[Line]]:
@@ -98,12 +129,14 @@ def _heading(lines: list[Line], form: Dialect, said: Options) -> tuple[Heads, li
     start, heads, count = form.start, Heads(), len(lines) - max(form.start, 1)
     for line in lines[: max(start, 1)][-4:]:
         cells, shifted = form.cells(line), form.kept(["", *form.split(line)])
-        if form.spaced and len(shifted) == form.width and (start or "." not in line[1]):
+        if form.spaced and len(shifted) == form.width and (start or (count and "." not in line[1])):
             # Between spaces, pandas' empty corner is one more space, and R leaves it out.
             as_pandas = line[1][0] == " " != lines[-1][1][0] and not form.fits(count, form.width)
             if as_pandas or line[1][0] == '"' == lines[-1][1][0]:
                 start, cells = max(start, 1), shifted
-        short = heads and form.is_padded(line) and (said.header or 1 < len(cells) < form.width)
+        short = (
+            heads and form.is_padded(line) and (0 if said.header else 2) <= len(cells) < form.width
+        )
         heads = {**heads, line: cells} if start and (len(cells) == form.width or short) else {}
     return heads, lines[start : form.body > start] + lines[max(start, form.body) :]
 
@@ -118,7 +151,7 @@ def _without_margins(
     header, fits = max(variety)[-1] if heads else [], form.fits
     labelled = bool(said.index)
     if said.index is None and width > 1:
-        labelled = margins.has_index([h[0] for h in heads if h], labels, width, form.text, fits)
+        labelled = margins.has_index(heads, labels, width, len(form.text), fits)
     labels, numbered = labels if labelled else [], bool(said.header)
     if header or count == 1:
         return header, labels, rows
