@@ -46,7 +46,8 @@ def test_page(page, tmp_path, monkeypatch, capsys, caplog):
     names = {"__name__": "__main__"}
     for number, block in enumerate(blocks(page, "python"), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)
-    assert not [record.message for record in caplog.records if record.levelno >= logging.WARNING]
+    warnings = [record.message for record in caplog.records if record.levelno >= logging.WARNING]
+    assert len(warnings) == page.read_text().count("  # warns "), warnings
     if page.name in CLAIMS:
         CLAIMS[page.name](Script(names, printed=capsys.readouterr().out))
 
