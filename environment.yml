@@ -9,6 +9,9 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
+  # As in the official image. The solver may otherwise take BLIS, which is ten times slower on a CPU
+  # that it does not know.
+  - libblas=*=*openblas
   - matplotlib-base
   - pip
   - psutil
