@@ -185,19 +185,21 @@ class Engine:
 
     def reduced(self, beta: float, gamma: float) -> Steady:
         """The problem as the optimisers see it, on the present back end."""
-        system, samples, kept = self.system, self.samples, None
-        if system.problem._quadratic and system.bends is None:
+        system, samples = self.system, self.samples
+        steady = (samples, self.fixed, beta, gamma)
+        if not system.problem._affine:
+            solve = StateSolver(system, cast(GuardedBackend, samples.backend), self.tally)
+            return Nonlinear(*steady, solve=solve, memory=self.pdes.state_memory)
+        reduced = Steady(*steady)
+        if system.problem._quadratic and system.bends is None and system.loss.convex:
             kept = self._preconditioners.get(system.constrained)
             fits = kept and kept.samples.shares_memory(samples)
             if not (kept and fits and system.loss.is_like(kept.samples.system.loss)):
                 kept = self._preconditioners[system.constrained] = Preconditioner(
                     samples, self.fixed
                 )
-        steady = (samples, self.fixed, beta, gamma, kept)
-        if system.problem._affine:
-            return Steady(*steady)
-        solve = StateSolver(system, cast(GuardedBackend, samples.backend), self.tally)
-        return Nonlinear(*steady, solve=solve, memory=self.pdes.state_memory)
+            reduced.preconditioners.current = kept
+        return reduced
 
     def objective(self, point: SteadyPoint) -> float:
         """The whole objective."""
@@ -212,7 +214,7 @@ class Engine:
             raise ConvergenceError("The objective overflowed. Rescale the problem's units.")
         mean, std, single = self._fields(point, found or Minimum(point.control, []))
         single, drawn = self.reading.later(single), system.ensemble._drawn
-        reports = reports_of(point, found and found.multipliers, rtol, drawn and not found)
+        reports = reports_of(point, found, rtol, drawn and not found)
         return Evaluation(
             value, sums.losses.copy(), system.weights, mean, std, single, drawn, reports
         )
@@ -222,7 +224,8 @@ class Engine:
         system, sums, problem = self.system, point.sums, point.problem
         mean = system.states.functions(sums.mean, "state_mean")
         std = system.point_values.unknowns.functions(np.sqrt(sums.variance), "state_std", True)
-        terms = (sums.mean, problem.gamma, found.slopes, found.pulls)
+        lagrangian = point.lagrangian(found.multipliers)
+        terms = (sums.mean, problem.gamma, lagrangian.slopes, point.subjects(lagrangian))
         single = Single(problem.single(point), system.count, point.control, *terms)
         return system.as_state(mean), system.as_state(std), single
 

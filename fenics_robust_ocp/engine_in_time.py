@@ -20,11 +20,8 @@ from .runtime.parallel import Array
 from .runtime.progress import report
 from .solution import Solution
 from .spaces.series import Series
-from .sweeps.controls_in_time import controls_in_time
 from .sweeps.fixed import FixedMatrices
 from .sweeps.marches import Marches
-from .sweeps.path_adjoints import Aim
-from .sweeps.paths import Drive
 from .sweeps.pde_solver import backends_for, beside, guarded, request_for, spare_memory
 from .sweeps.single_path import SinglePath, series_of
 
@@ -101,17 +98,8 @@ class EngineInTime(Engine):
 
     def reduced(self, beta: float, gamma: float) -> Any:
         """See `Engine`."""
-        controls = controls_in_time(self.stepping, self.fixed)
-        make, kept = partial(PreconditionerInTime, controls, self.fixed), self._kept
-        lasting = self.problem._quadratic and not self.stepping.bent
-
-        def preconditioner(marches: Marches, aim: Aim, control: Drive) -> PreconditionerInTime:
-            if not lasting or aim.densities is not None:
-                return make(marches, aim, control)
-            kept[:] = kept or [make(marches, aim, control)]
-            return kept[0]
-
-        return Transient(self.samples, controls, beta, gamma, preconditioner)
+        lasting = self._kept if self.problem._quadratic else None
+        return Transient(self.samples, self.fixed, beta, gamma, lasting)
 
     def _fields(self, point: Any, found: Minimum) -> tuple[Any, ...]:
         system, sums = self.system, point.sums
@@ -120,7 +108,10 @@ class EngineInTime(Engine):
             series_of(system, system.states, sums.mean, "state_mean", False),
             series_of(system, system.point_values.unknowns, deviations, "state_std", True),
             SinglePath(
-                self.samples.single(), system, point.control, point.aim(found.slopes), found.pulls
+                self.samples.single(),
+                system,
+                point.control,
+                point.aim(point.lagrangian(found.multipliers)),
             ),
         )
 

@@ -14,7 +14,10 @@ class ConvergenceError(RuntimeError):
     Attributes:
         control: The last iterate, a ``fem.Function``; None if a PDE solve failed before the first.
         history: The error measure at the start and after each iteration.
+        solution: A whole `Solution` at that iterate, which says that it has not converged; or None.
     """
+
+    solution: Any = None
 
     def __init__(self, message: str, control: Any = None, history: Sequence[float] = ()) -> None:
         super().__init__(message)

@@ -12,8 +12,8 @@ from .discretization.system import System
 from .engine import Engine
 from .errors import ConvergenceError, ProblemError
 from .optimisers.method import minimise
-from .optimisers.scatter import Scatter
 from .optimisers.task import Minimum, Task
+from .results.scatter import Scatter
 from .runtime.parallel import Array
 from .statement.risk import is_mean
 from .uncertainty.ensemble import Ensemble
@@ -36,7 +36,7 @@ class Estimator:
     """For one solve. If it is asked ``repeatedly``, the first answer makes the others cheaper."""
 
     def __init__(self, task: Task, repeatedly: bool = False) -> None:
-        self._task = Task(_SOLVES_RTOL, task.max_it, None, task.options, lambda *_: None)
+        self._task = Task(_SOLVES_RTOL, task.max_it, None, task.options)
         self._repeatedly, self._first, self._dimensions = repeatedly, True, 1.0
         self._exaggeration: float | None = None
         self._factor: float | None = None
@@ -48,9 +48,7 @@ class Estimator:
             if has_random_limits(engine.system):
                 return self._by_solves(engine, point)
             risk = engine.problem.risk
-            gradient = point.gradient(None if is_mean(risk) else found.slopes)
-            known = (self._dimensions, found.held, self._factor)
-            scatter = Scatter(point.problem, risk, point, gradient, *known)
+            scatter = Scatter(found, risk, self._dimensions, self._factor)
             error, self._dimensions = self._by_gradients(engine, scatter), scatter.dimensions
             if is_mean(risk) and engine.system.count >= FEWEST_TO_CALIBRATE:
                 self._factor = scatter.trusted
@@ -67,9 +65,7 @@ class Estimator:
             memory = min(memory, 2**26)  # small factors are made twice sooner than pages touched
 
         def gradient(reduced: Any) -> Array:
-            there = reduced.at(control)
-            slopes = None if plain else risk._expansion(there.losses, reduced.weights)[0]
-            return there.gradient(slopes)
+            return (there := reduced.at(control)).gradient(there.of_risk())
 
         draws = _of_other_draws(engine, scatter.point, memory, gradient)
         if sobol and plain and self._repeatedly and count >= _MANY and count.bit_count() == 1:
@@ -95,7 +91,7 @@ class Estimator:
         task, controls = replace(self._task, initial=point.control), point.problem.controls
 
         def minimiser(reduced: Any) -> Array:
-            if (found := minimise(reduced, engine.problem.risk, task)).failure:
+            if (found := minimise(reduced, task)).failure:
                 raise ConvergenceError(found.cause or f"It did not converge: {found.failure}.")
             return found.control
 

@@ -81,7 +81,7 @@ def extend(
     while True:
         rtol = max(task.rtol, loose) if loosely and not last else task.rtol
         found = run(engine, replace(task, rtol=rtol))
-        task, error = replace(task, initial=found.control), estimate(engine, found)
+        task, error = replace(task, initial=found.control, duals=()), estimate(engine, found)
         known.append((engine.system.count, error))
         report(engine.problem.comm, "With %d samples the sampling error is %.2e.", *known[-1])
         if error <= goal:

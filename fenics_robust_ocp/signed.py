@@ -4,8 +4,8 @@ from typing import Any
 
 from .engine import Engine
 from .errors import ProblemError
-from .optimisers.curvature import downhill
 from .optimisers.quadratic import NOT_CONVEX_BY_WEIGHTS
+from .optimisers.saddles import downhill
 from .preconditioner.deflation import representatives
 from .runtime.parallel import Array
 
@@ -17,7 +17,7 @@ def reduced_of(engine: Engine, beta: float, gamma: float) -> Any:
     """`Engine.reduced`, with a guide if any weight is negative."""
     reduced = engine.reduced(beta, gamma)
     if engine.system.ensemble._signed:
-        reduced.guide = _Guide(engine, beta, gamma)
+        reduced.preconditioners.guide = _Guide(engine, beta, gamma)
     return reduced
 
 
@@ -47,9 +47,11 @@ def require_minimum(point: Any) -> None:
     if reduced.weights.min() >= 0:
         return
     # Newton's method looks for saddles itself, and CG sees only what the gradient leads it to.
-    search = (reduced.controls, None, _MOST_STEPS, _REDUCTION)
-    if reduced.quadratic and downhill(point.hessian(), *search) is not None:
-        raise ProblemError(NOT_CONVEX_BY_WEIGHTS)
+    if reduced.quadratic:
+        hessian = point.hessian()
+        search = (reduced.controls, hessian.inverse(), _MOST_STEPS, _REDUCTION)
+        if downhill(hessian, *search) is not None:
+            raise ProblemError(NOT_CONVEX_BY_WEIGHTS)
     spread, losses = point.sums.spread, point.losses
     for name, negative in (
         ("mean loss", losses.min() >= 0 and reduced.weights @ losses < -1e-9 * losses.max()),

@@ -34,7 +34,7 @@ class Solution:
         backend: The back end that ran.
         timings: Wall-clock seconds: ``setup``, ``solve`` and ``total``.
         parameters: What produced it, as JSON values: beta, gamma, rtol, the ensemble's rule and
-            seed, and so on.
+            seed, and so on. That of a `ConvergenceError` has ``converged``, which is False.
         versions: The versions of the libraries that produced it.
         duality_gap: For CVaR, a bound on the objective's distance from the optimum; else None.
         comm: The ranks that hold this result: one or more copies of the mesh.
@@ -121,11 +121,17 @@ class Solution:
             return draw(self, path)
 
     def __repr__(self) -> str:
-        return f"<Solution: objective {self.objective:.9g} after {self.iterations} iterations>"
+        text = f"objective {self.objective:.9g} after {self.iterations} iterations"
+        return f"<Solution: {text}{'' if self._converged else ', not converged'}>"
+
+    @property
+    def _converged(self) -> bool:
+        return self.parameters.get("converged") is not False
 
     def __str__(self) -> str:
         seconds = self.timings
-        rows = {
+        rows = {} if self._converged else {"warning": "not converged: this control is not optimal"}
+        rows |= {
             "objective": f"{self.objective:.12g}",
             "loss": f"mean {self.weights @ self.losses:.6g}, worst {self.losses.max():.6g}",
             "samples": f"{len(self.losses):,}, each of {self.parameters['state_dofs']:,} unknowns",

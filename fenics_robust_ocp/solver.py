@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -13,7 +14,7 @@ import ufl
 from . import sampling
 from .engine import Control, Engine
 from .engine_in_time import EngineInTime
-from .errors import ConvergenceError, UndefinedError
+from .errors import ConvergenceError, ProblemError, UndefinedError
 from .kkt import theory
 from .kkt.methods import solve_kkt
 from .kkt.spectra import extreme_eigenvalues
@@ -29,10 +30,11 @@ from .runtime.parallel import Array, anywhere, together
 from .runtime.progress import report
 from .signed import reduced_of, require_minimum
 from .solution import Solution
+from .statement import requirements
 from .statement.problem import Problem
-from .statement.risk import Risk, is_mean
+from .statement.risk import Risk
 from .storage.checkpoint import reserved
-from .storage.journal import Journal
+from .storage.journal import Iteration, Journal, Stopped
 from .uncertainty.ensemble import Ensemble
 
 METHODS = ("auto", "reduced", *theory.METHODS)
@@ -99,6 +101,7 @@ class Solver:
         chebyshev_steps: int | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         sampling_rtol: float | None = None,
+        callback: Callable[[Iteration], Any] | None = None,
     ) -> Solution:
         """Find the optimal control.
 
@@ -119,24 +122,32 @@ class Solver:
             checkpoint: A file that keeps the latest iterate, and from which a new run goes on.
             sampling_rtol: For this solve, extend an ensemble of `monte_carlo` or `sobol` until
                 the solution's ``sampling_error`` is at most this, up to 1,048,576 samples.
+            callback: Called on every rank after each step, with an object that has ``iteration``,
+                ``objective``, ``error``, ``violation`` and ``control``. If it raises
+                StopIteration, the solve ends with a ConvergenceError.
 
         Raises:
             ProblemError: The problem or an argument is bad.
-            ConvergenceError: A tolerance was not reached.
+            ConvergenceError: A tolerance was not reached. Its ``solution`` has the last iterate.
         """
         engine, problem = self._engine, self._engine.problem
         with together(problem.comm):
             method = "reduced" if checks.choice("method", method, METHODS) == "auto" else method
-            beta = problem.beta if beta is None else checks.number("beta", beta)
+            beta = problem.beta if beta is None else checks.number("beta", beta, zero=True)
             gamma = problem.gamma if gamma is None else checks.number("gamma", gamma, zero=True)
             rtol = checks.number("rtol", rtol)
             max_it = min(checks.whole_number("max_it", max_it), 2**31 - 1)  # PETSc's C int
             steps = _chebyshev_steps(chebyshev_steps)
             goal = sampling.tolerance(sampling_rtol, engine.system, checkpoint)
             start = None if initial is None else self.to_vector(initial)
+            if callback is not None:
+                requirements.require_type(callback, Callable, "callback must be a function")
+            if not beta and method != "reduced":
+                raise ProblemError(f'method="{method}" assumes beta > 0. Use method="reduced".')
         self._point, began = None, time.perf_counter()
         engine = engine.varied(loss, bounds, sparsity, risk)
         engine.require_variance(gamma)
+        requirements.check_objective(engine.problem, beta)
         if self._changes is not None:
             engine.reading.require_same_risks()
             self._changes.warn(loss=loss is None, bounds=bounds is None)
@@ -144,22 +155,58 @@ class Solver:
             engine.factorise(method, steps)
             self._setup_seconds += time.perf_counter() - began
             began = time.perf_counter()
-            journal = Journal(engine.system, engine.progress)
+            journal = Journal(engine.system, engine.progress, callback)
             if checkpoint is not None:
                 resumed = journal.resume(checkpoint, engine.samples, beta, gamma)
                 start = start if resumed is None else resumed
-            task = Task(
-                rtol, max_it, start, engine.outer_options, journal.record, error=journal.error
-            )
-            run, error = partial(_converged, method, steps, beta, gamma, journal), None
+            task = Task(rtol, max_it, start, engine.outer_options, watched=journal.watched)
+            task, error = replace(task, error=journal.error, duals=journal.duals), None
             settings = {"beta": beta, "gamma": gamma, "rtol": rtol, "chebyshev_steps": steps}
+            settings |= {} if goal is None else {"sampling_rtol": goal}
+
+            def run(engine: Engine, task: Task) -> Minimum:
+                found = _optimised(method, steps, beta, gamma, journal, engine, task)
+                if found.failure:
+                    raise self._refusal(engine, method, settings, task, found, began)
+                return found
+
             if goal is None:
                 found = run(engine, task)
             else:
                 engine, found, error = sampling.extend(engine, run, task, goal, method == "reduced")
-                settings["sampling_rtol"] = goal
-            journal.save(found.history, found.control)
+            journal.save(found)
             return self._solution(engine, method, settings, task, found, began, error)
+
+    def _refusal(
+        self,
+        engine: Engine,
+        method: str,
+        settings: dict[str, Any],
+        task: Task,
+        found: Minimum,
+        began: float,
+    ) -> ConvergenceError:
+        """The error for a method that stopped short, with any solution at its last iterate."""
+        problem = engine.problem
+        advice = "." if method == "reduced" else ', or use method="reduced".'
+        if problem.time is not None:
+            advice = ", and check that the scheme is stable with these time steps."
+        cause = found.cause or (
+            f'method="{method}" did not reach rtol = {task.rtol:g}: {found.failure}. Raise '
+            f"max_it or rtol{advice}"
+        )
+        if problem.ensemble._signed:
+            cause += " The ensemble's negative weights may be the cause: try gauss or sobol."
+        refusal = ConvergenceError(cause, engine.to_function(found.control), found.history)
+        if found.history and not anywhere(problem.comm, ~np.isfinite(found.control)):
+            with contextlib.suppress(ConvergenceError, ProblemError):  # the cause says more
+                reduced = engine.reduced(settings["beta"], settings["gamma"])
+                found.point = found.point or reduced.at(found.control)
+                settings = settings | {"converged": False}
+                refusal.solution = self._solution(
+                    engine, method, settings, task, found, began, None
+                )
+        return refusal
 
     def _solution(
         self,
@@ -199,9 +246,11 @@ class Solver:
             _sample=evaluation._sample,
             _frame=engine.reading.frame,
             _sampling_error=error,
-            _estimate=sampling.on_demand(engine, found, task) if error is None else None,
+            _estimate=None
+            if error is not None or found.failure
+            else sampling.on_demand(engine, found, task),
         )
-        report(system.ranks.world, "Solved: %r", solution)
+        report(system.ranks.world, "%s: %r", "Stopped" if found.failure else "Solved", solution)
         return solution
 
     def to_vector(self, control: Control) -> Array:
@@ -221,14 +270,14 @@ class Solver:
 
         For CVaR it is a subgradient. Right after `objective`, it costs one more solve per sample.
         """
-        return self._at(control, lambda point: point.gradient(*self._expansion(point)[:1]))
+        return self._at(control, lambda point: point.gradient(point.of_risk()))
 
     def hessian_action(self, control: Control, direction: Control) -> Array:
         """The objective's Hessian at a control, times a direction."""
         step = self._engine.read(direction)
 
         def product(point: SteadyPoint) -> Array:
-            self._hessian = self._hessian or point.hessian(*self._expansion(point))
+            self._hessian = self._hessian or point.hessian(point.of_risk())
             return self._hessian(step)
 
         return self._at(control, product)
@@ -237,11 +286,6 @@ class Solver:
     def pde_solves(self) -> int:
         """All the PDE solves of this Solver so far. Collective."""
         return self._engine.system.ranks.samples.allreduce(self._engine.tally.solves)
-
-    def _expansion(self, point: SteadyPoint) -> tuple[Any, ...]:
-        """The risk's slopes and curvature; the mean needs neither, nor the losses."""
-        risk = self._engine.problem.risk
-        return () if is_mean(risk) else risk._expansion(point.losses, self._engine.system.weights)
 
     def _at[T](self, control: Control, ask: Callable[[SteadyPoint], T]) -> T:
         """Ask a question at a control, whose point is kept for the next."""
@@ -286,7 +330,7 @@ def _reached(reduced: Steady, control: Array, near: SteadyPoint | None) -> Stead
     return point
 
 
-def _converged(
+def _optimised(
     method: str,
     steps: int | None,
     beta: float,
@@ -295,22 +339,20 @@ def _converged(
     engine: Engine,
     task: Task,
 ) -> Minimum:
-    """Run a method, and raise unless it converges."""
-    problem = engine.problem
+    """Run a method, with the journal watching."""
+
+    def objective(control: Array) -> float:
+        return engine.objective(engine.reduced(beta, gamma).at(control))
+
     engine.factorise(method, steps)
-    found = engine.retrying(partial(_optimise, engine, method, steps, beta, gamma, task))
-    found.history[:0] = journal.earlier
-    if found.failure or anywhere(problem.comm, ~np.isfinite(found.control)):
-        advice = "." if method == "reduced" else ', or use method="reduced".'
-        if problem.time is not None:
-            advice = ", and check that the scheme is stable with these time steps."
-        cause = found.cause or (
-            f'method="{method}" did not reach rtol = {task.rtol:g}: {found.failure}. Raise '
-            f"max_it or rtol{advice}"
-        )
-        if problem.ensemble._signed:
-            cause += " The ensemble's negative weights may be the cause: try gauss or sobol."
-        raise ConvergenceError(cause, engine.to_function(found.control), found.history)
+    task = replace(task, watch=partial(journal.record, engine.to_function, objective))
+    try:
+        found = engine.retrying(partial(_optimise, engine, method, steps, beta, gamma, task))
+    except Stopped as stop:
+        found = replace(cast(Minimum, journal.latest), failure="stopped", cause=str(stop))
+    found.history = journal.earlier + found.history
+    if anywhere(engine.problem.comm, ~np.isfinite(found.control)):
+        found.failure = found.failure or "the control is not finite"
     return found
 
 
@@ -321,7 +363,7 @@ def _optimise(
     reduced = reduced_of(engine, beta, gamma)
     try:
         if method == "reduced":
-            found = minimise(reduced, engine.problem.risk, task)
+            found = minimise(reduced, task)
         else:
             inexact = engine.pdes.inexact and engine.pdes.inexact.on(engine.system)
             means = (engine.samples, inexact, engine.fixed, steps)
@@ -330,7 +372,7 @@ def _optimise(
         reduced.release()
     if not found.failure:
         found.point = found.point or reduced.at(found.control)
-        _ = found.point.losses  # here, where a change of back end can still start over
+        found.point.values(0)  # here, where a change of back end can still start over
         require_minimum(found.point)
     return found
 
@@ -355,6 +397,7 @@ def solve(
     multigrid_cycles: int | None = None,
     progress: bool | None = None,
     sampling_rtol: float | None = None,
+    callback: Callable[[Iteration], Any] | None = None,
 ) -> Solution:
     """Find the optimal control. The arguments are those of `Solver` and `Solver.solve`."""
     checks.choice("method", method, METHODS)
@@ -376,6 +419,7 @@ def solve(
             chebyshev_steps=chebyshev_steps,
             checkpoint=checkpoint,
             sampling_rtol=sampling_rtol,
+            callback=callback,
         )
     finally:
         solver._engine.samples.release()

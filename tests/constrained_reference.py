@@ -176,8 +176,11 @@ class Program:
                 hessians[:, i, j] = hessians[:, j, i] = at(i, j) - ahead[i] - ahead[j] + middle
             sizes, axes = np.linalg.eigh(hessians)
             assert sizes.min() > -1e-9 * sizes.max(), "a functional is not convex"
+            # Axes that are only rounding would leave Clarabel's success to chance.
+            kept = (sizes > 1e-12 * sizes.max()) | (sizes == sizes.max(axis=1, keepdims=True))
             roots = axes * np.sqrt(np.maximum(sizes[:, None], 0) / 2)
-            return linear + cp.hstack([cp.sum_squares(root.T @ x) for root in roots])
+            squares = [cp.sum_squares(root[:, own].T @ x) for root, own in zip(roots, kept)]
+            return linear + cp.hstack(squares)
 
         parts = quadratics(self._objective)
         value = in_cvxpy(self.risk, parts[:-1], weights) + parts[-1]

@@ -565,6 +565,14 @@ def violation(number, x):
     return float(max(0, *(lower - x), *(x - upper), *np.abs(zero), *np.negative(positive)))
 
 
+def is_minimum(number, x):
+    """Whether a point is feasible, and as low as the book's minimum or SLSQP's local one."""
+    functions, *_, least = PROBLEMS[number]
+    least = least if number == 33 else ELSEWHERE.get(number, least)
+    low = functions(NUMPY, *x)[0] <= least + 1e-5 * max(1, abs(least))
+    return bool(low and violation(number, x) <= 1e-4 * max(1, abs(x).max()))
+
+
 def by_slsqp(number, start=None):
     """SciPy's result, with derivatives by complex steps. The start is moved into the bounds."""
     functions, standard, lower, upper, least = PROBLEMS[number]
@@ -593,8 +601,8 @@ def by_slsqp(number, start=None):
 def problem_of(number, beta=1e-9, comm=MPI.COMM_SELF, *, in_control=False, start=None):
     """The problem behind a state that equals the control, with one sample for each rank.
 
-    Its functions hold the state, or else the control. The objective is theirs plus
-    ``beta / 2 |x|^2``, so compare `least` with the losses.
+    Its functions hold the state, but beside constraints the loss may hold the control alone.
+    The objective is that plus ``beta / 2 |x|^2``, so compare `least` with the losses.
     """
     functions, standard, lower, upper, _ = PROBLEMS[number]
     domain = mesh.create_unit_interval(MPI.COMM_SELF, 1)
@@ -603,7 +611,9 @@ def problem_of(number, beta=1e-9, comm=MPI.COMM_SELF, *, in_control=False, start
     y.x.array[:] = u.x.array[:] = standard if start is None else start
     low.x.array[:], high.x.array[:] = lower, upper
     one, dx = fem.Constant(domain, 1.0), ufl.dx(domain)
-    objective, zero, positive = functions(ufl, *(u if in_control else y))
+    objective, zero, positive = functions(ufl, *y)
+    if in_control and (zero or positive):
+        objective = functions(ufl, *u)[0]
     if isinstance(objective, float):  # a loss must vary, and this term keeps the minimum
         objective += zero[0]
     return rocp.Problem(

@@ -28,7 +28,7 @@ def shared_path(tmp_path, name="result"):
 
 
 def checkpoint_at(path, fingerprint, comm):
-    return Checkpoint(path, {1: fingerprint, 2: fingerprint}, comm)
+    return Checkpoint(path, {1: fingerprint, 4: fingerprint}, comm)
 
 
 def box(comm, cell="triangle", n=3):

@@ -289,6 +289,8 @@ def _mixed(seed, small):
     rng = np.random.default_rng([seed, 1])
     recipe = _sized(rng, seed, pick(rng, EQUATIONS), small)
     beta, gamma = 10.0 ** -int(rng.integers(2, 8)), pick(rng, (0.0, 0.0, 0.1, 1.0))
+    # Below this, the plain problem's best coefficient has a contrast beyond double precision.
+    beta = max(beta, 1e-4) if recipe.equation == "coefficient" else beta
     recipe = replace(recipe, beta=beta, gamma=gamma)
     offered = [
         Limit("budget", "<="),

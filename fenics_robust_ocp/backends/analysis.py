@@ -29,6 +29,7 @@ class Analysis:
     Attributes:
         size: The number of unknowns.
         stored: The doubles that one matrix's factors take.
+        pivots: Where among those the inverses of the pivots lie.
         plan: The ``plan`` struct.
     """
 
@@ -54,13 +55,14 @@ class Analysis:
         upper = 0 if symmetric else lower
 
         self.stored = int(lower + upper)
+        self.symmetric, self.pivots = symmetric, panels.locate(np.arange(n), np.arange(n))
         self.plan = kernels.Pointers(
             np.array([n, len(pushing), lower, upper, family.terms, len(used)], np.int64),
             *(a.astype(np.intc) for a in (place, panels.first, panels.row_start, panels.rows)),
             panels.offset,
             *panels.pulls(~pushing),
             *panels.pushes(pushing),
-            panels.locate(np.arange(n), np.arange(n)),
+            self.pivots,
             panels.locate(high[used], low[used]) + upper * (row < column)[used],
             *csr_pointers(family.entries[used]),
         )

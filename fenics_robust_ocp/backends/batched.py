@@ -70,6 +70,14 @@ class BatchedFactors:
         self.count = count
         self.definite = definite
 
+    def has_negative_pivot(self) -> bool:
+        """See `Factors`."""
+        analysis, lanes = self.analysis, kernels.lanes()
+        if self.definite or not analysis.symmetric:
+            return False
+        used = self.memory[: -(-self.count // lanes) * lanes * analysis.stored]
+        return bool((used.reshape(-1, analysis.stored, lanes)[:, analysis.pivots] < 0).any())
+
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """See `Factors`."""
         size, shared = self.analysis.size, self.count == 1

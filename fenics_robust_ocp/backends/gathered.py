@@ -58,6 +58,10 @@ class GatheredFactors:
         self._factors = backend.whole.factorise(mine) if len(mine) else None
         self.definite = not anywhere(self._comm, self._factors and not self._factors.definite)
 
+    def has_negative_pivot(self) -> bool:
+        """See `Factors`."""
+        return anywhere(self._comm, self._factors and self._factors.has_negative_pivot())
+
     def _trade(self, rows: Array, ends: Array) -> Array:
         return np.hstack(self._comm.alltoall(np.split(rows, ends)))
 

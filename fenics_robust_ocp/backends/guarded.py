@@ -103,6 +103,10 @@ class GuardedFactors:
         """The first back end's own factors if all are sound, and otherwise these."""
         return self if self.patches or len(self.unsound) else self._factors
 
+    def has_negative_pivot(self) -> bool:
+        """See `Factors`."""
+        return self._factors.has_negative_pivot()
+
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """See `Factors`."""
         x = self._factors.solve(rhs, transpose, accuracy)

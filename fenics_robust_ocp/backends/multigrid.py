@@ -20,6 +20,7 @@ from .coarsening import Coarsening
 from .cycles import Cycles, Hierarchy
 from .gathered import GatheredBackend
 from .levels import Level
+from .protocol import Factors
 
 _EXACT, _TRIAL = 1e-11, 1e-5  # the relative error of a solve, and of a trial
 _ROUNDING = 1e-13  # of a row's diagonal
@@ -180,7 +181,7 @@ def _spread(rows: Array, scales: Array, sources: Array | None, out: Array) -> No
     kernels.call("spread", rows, rows.shape[1], len(rows), scales, len(out), sources, out)
 
 
-class MultigridFactors:
+class MultigridFactors(Factors):
     """The hierarchies of some batches.
 
     Attributes:

@@ -15,6 +15,7 @@ from ..linalg.sparse import Family, Matrix
 from ..runtime.options import Options, applied, refused
 from ..runtime.parallel import Array, abort_if_alone, anywhere
 from .coarsening import NearKernel, with_near_kernel
+from .protocol import Factors
 
 _PREFIX = "rocp_state_"
 _GROUP_BYTES = 32 << 20
@@ -69,7 +70,7 @@ class PetscBackend:
         return PetscFactors(self, coefficients)
 
 
-class PetscFactors:
+class PetscFactors(Factors):
     """KSPs that are set up."""
 
     definite = False

@@ -16,6 +16,10 @@ class Factors(Protocol):
 
     definite: bool
 
+    def has_negative_pivot(self) -> bool:
+        """Whether a symmetric one is known to have a negative eigenvalue. Collective."""
+        return False
+
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """Return the rows ``A_i^-1 rhs_i`` or ``A_i^-T rhs_i``.
 

@@ -58,10 +58,13 @@ class Equation:
     def __init__(self, scenarios: Scenarios) -> None:
         self._scenarios, self._comm = scenarios, scenarios.comm
         problem, states, inputs = scenarios.problem, scenarios.states, scenarios.inputs
-        self._typical, rows = scenarios.typical(), states.interior
+        rows = states.interior
 
         by_state = forms.derivative(problem.residual, problem._states)
         assembler = Assembler(by_state, (rows, rows), inputs, constant=states.identity())
+        if not problem._affine:
+            scenarios.temper(lambda own: assembler.matrix(own).diagonal())
+        self._typical = scenarios.typical()
         diagonal = assembler.matrix(scenarios.typical([0])).diagonal()[~states.prescribed]
         negative = anywhere(self._comm, diagonal < 0) and not anywhere(self._comm, diagonal > 0)
         assembler.scale = self.sign = -1.0 if negative else 1.0

@@ -24,6 +24,15 @@ class Bowl:
     def __init__(self, hessian: Matrix) -> None:
         self.hessian, self.slope = hessian, np.zeros(hessian.rows)
 
+    def __call__(self, x: Array) -> float:
+        """The value. Collective."""
+        return float(total(self.hessian.comm, x @ (self.slope + self.hessian(x) / 2)))
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether the Hessian has any entries. Collective."""
+        return anywhere(self.hessian.comm, self.hessian.local.data)
+
     def gradient(self, x: Array) -> Array:
         """The gradient at a vector, or at each row of an array."""
         gradient = self.hessian(x)

@@ -1,7 +1,7 @@
 """The constraints on the unknowns: functionals like the loss, and walls around the state."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -22,26 +22,43 @@ from .scenarios import Scenarios
 from .snapshot import Inputs, borrowed
 
 
+class Split(NamedTuple):
+    """A functional, in the parts that `System` has of the loss."""
+
+    bowl: Bowl
+    rest: Any = None
+    bends: Bends | None = None
+
+    @property
+    def curved(self) -> bool:
+        """Whether it has second derivatives in the state. Collective."""
+        return self.bowl.curved or not (self.rest is None or self.rest.constant_hessian)
+
+
 class Functional:
-    """A `Constraint`, whose ``loss``, ``rest`` and ``bends`` are as in `System`. Collective.
+    """A `Constraint`. Collective.
 
     Attributes:
-        certain: Whether all samples have the same value, so that one serves for all.
+        split: Its functional.
+        certain: Whether all samples have the same value, so that it needs no states.
+        bounds: The lower and the upper one, which may be infinite.
+        size: The largest magnitude of the finite ones.
     """
 
     def __init__(self, scenarios: Scenarios, constraint: Constraint, form: ufl.Form) -> None:
         self.constraint, self._scenarios, problem = constraint, scenarios, scenarios.problem
-        self.loss, self.rest = split_loss(scenarios, None, form, name="constraint")
-        self._of_states = scenarios.varies(form, problem._states)
-        random = self._of_states or scenarios.varies(form, problem.ensemble.targets)
+        self.split = Split(*split_loss(scenarios, None, form, name="constraint"))
+        random = scenarios.varies(form, [*problem._states, *problem.ensemble.targets])
         self.certain = not random and type(constraint.risk).__module__ == Risk.__module__
-        self.bends: Bends | None = None
+        given = constraint.lower, constraint.upper
+        self.bounds = [sign * np.inf if own is None else own for sign, own in zip((-1, 1), given)]
+        self.size = max(abs(own) for own in given if own is not None)
 
     def differentiate(self) -> None:
         """Compile the derivatives."""
-        if self.rest is not None:
-            self.rest.differentiate()
-        self.bends = Bends.of(self._scenarios, self.rest, self._of_states)
+        if (rest := self.split.rest) is not None:
+            rest.differentiate()
+        self.split = self.split._replace(bends=Bends.of(self._scenarios, rest, equation=False))
 
 
 class Walls:
@@ -52,14 +69,13 @@ class Walls:
             time step a row of the sign times the bound.
         size: The largest magnitude of a bound.
         beyond: By how much a fixed Dirichlet value breaks them, if any does.
-        loss: A zero, beside which `Pulled` is the rest of a loss.
-        bends: The equation's second derivatives.
+        split: The functional zero.
     """
 
     certain = False
 
     def __init__(self, scenarios: Scenarios, constraint: StateBounds) -> None:
-        self.constraint, self._scenarios, problem = constraint, scenarios, scenarios.problem
+        self.constraint, problem = constraint, scenarios.problem
         unknowns, timeline, world = scenarios.states.unknowns, scenarios.timeline, problem.comm
         steps = 1 if problem.time is None else len(problem.time.times) - 1
         storages, rows = list(map(storage_of, constraint._things)), []
@@ -85,17 +101,17 @@ class Walls:
                 "StateBounds holds at no dof but those with Dirichlet values. Check its dofs, and "
                 "that a bound is finite."
             )
-        self.loss = Bowl(assemble_matrix(ufl.Form([]), unknowns, unknowns, scenarios.inputs))
-        self.bends: Bends | None = None
+        self.split = Split(
+            Bowl(assemble_matrix(ufl.Form([]), unknowns, unknowns, scenarios.inputs))
+        )
 
     def differentiate(self) -> None:
-        """Compile the derivatives."""
-        self.bends = Bends.of(self._scenarios, None)
+        """There is nothing to compile."""
 
 
 @dataclass(frozen=True)
-class Pulled:
-    """In the place of a `Rest`: a linear functional of each sample's states, by its gradient.
+class Linear:
+    """The `Rest` of a linear functional of each sample's states, given its gradient.
 
     That has a row for each sample, in which this rank's unknowns of the steps follow each other.
     """

@@ -53,7 +53,8 @@ def split_loss(
         rest = Rest(scenarios, form, constant, name)
     if before is not None and bowl.is_like(before):
         bowl.least = before.least
-    if problem._quadratic and name == "loss":
+    bounded = problem.constraints or any(own is not None for own in problem.bounds)
+    if problem._quadratic and name == "loss" and not bounded:
         bowl.require_convex("loss")
     return bowl, rest
 

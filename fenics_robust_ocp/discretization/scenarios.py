@@ -1,7 +1,7 @@
 """The inputs of a problem's forms, for given samples, states and control."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..linalg.lanczos import noise
-from ..runtime.parallel import Array, largest, together
+from ..runtime.parallel import Array, anywhere, largest, together
 from ..spaces.views import sharing, storage_of
 from ..statement import forms
 from ..statement.problem import Problem
@@ -117,6 +117,20 @@ class Scenarios:
             size = largest(self.comm, start) or 1.0
             near.append(start + 1e-3 * size * random.uniform(0.5, 1, len(start)))
         return near
+
+    def temper(self, sizes: Callable[[Inputs], Array]) -> None:
+        """Shorten the control's nudge while it changes some sizes a thousandfold.
+
+        A start of zero does not tell the control's units, and those may be micrometres.
+        """
+        start, first = self.start[1], np.zeros(1, int)
+        before = abs(sizes(self.at(first, self.nudged[0], start)))
+        for _ in range(4):
+            after = abs(sizes(self.typical(first)))
+            near = (after <= 1e3 * before) & (before <= 1e3 * after)
+            if not anywhere(self.comm, (before > 0) & np.isfinite(before) & ~near):
+                return
+            self.nudged[1] = start + 1e-3 * (self.nudged[1] - start)
 
     def typical(self, indices: Sequence[int] | Array = (0, -1)) -> Inputs:
         """The inputs of some samples at the `nudged` state and control."""

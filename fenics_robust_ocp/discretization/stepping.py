@@ -12,6 +12,7 @@ from ..runtime.parallel import Array, anywhere, together, total
 from ..spaces.views import sharing, storage_of
 from ..statement import forms
 from .functional import Bowl, Quadratic
+from .limits import Split
 from .losses import Bends, Rest, split_loss
 from .snapshot import borrowed
 from .system import System
@@ -26,6 +27,7 @@ class Summed:
         slopes: If they are fixed quadratics, a row for each step: their gradients at zero.
         rest: Otherwise, what is left.
         bends: The second derivatives beside that Hessian.
+        curved: As in `Split`.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Summed:
         self.first, self.final, self.bowl, self.rest = len(widths) - len(weights), final, bowl, rest
         self.hessian, self._timeline = bowl.hessian, system.scenarios.timeline
         self.bends: Bends | None = None
+        self.curved = Split(bowl, rest).curved
         self._moves = isinstance(bowl, Quadratic) and self._timeline.moves(bowl.storages)
         self.slopes = np.broadcast_to(bowl.slope, (len(weights), len(bowl.slope)))
         if self._moves:
@@ -142,6 +145,13 @@ class Stepping:
     def bent(self) -> bool:
         """Whether the Hessian has other terms than those of the losses' constant Hessians."""
         return any(part.bends is not None for part in self.losses)
+
+    def under(self, split: Split, weights: Array) -> "Stepping":
+        """The same with another functional for its loss, which is summed with some weights."""
+        other = copy.copy(self)
+        other.losses = [Summed(self.system, weights, split.bowl, split.rest)]
+        other.losses[0].bends = split.bends
+        return other
 
     def unbent(self) -> "Stepping":
         """The same without those terms, and without any loss that is not convex."""

@@ -60,7 +60,7 @@ def minres(
         if iteration or not history:
             with abort_if_alone(layouts[0].ranks.world):
                 history.append(residual / size)
-                task.watch(history, sign * scale * block_of(layouts, x, 1))
+                task.watch(Minimum(sign * scale * block_of(layouts, x, 1), history))
 
     ksp, work = create_solver(matrix, layouts, inverses), rhs.duplicate()
     # Left alone, MINRES reports success once the solution's norm passes 1 / sqrt(eps).

@@ -1,12 +1,42 @@
 """What an optimiser is given and what it hands back, in vectors of unknowns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from ..runtime.options import Options
 from ..runtime.parallel import Array
-from .seam import Point, Terms
+from .seam import Multipliers, Point
+
+
+@dataclass
+class Minimum:
+    """Where an optimiser stands or has ended: at the minimum, unless it says otherwise.
+
+    Attributes:
+        control: The last iterate.
+        history: The error measure at the start and after each iteration.
+        failure: Why it stopped short; None if it converged.
+        cause: With a failure that more iterations would not mend, its cause and remedy.
+        point: The problem at the control, if that came for free.
+        objective: The objective there, if that is known.
+        violation: The most by which a constraint is broken, as a share of its scale.
+        scales: The scale of each constraint.
+        multipliers: The terms of the Lagrangian, as far as they are not those of the mean loss.
+        duals: What a later solve needs to go on with those; see `Term.dual`.
+        duality_gap: For CVaR.
+    """
+
+    control: Array
+    history: list[float]
+    failure: str | None = None
+    cause: str | None = None
+    point: Point | None = None
+    objective: float | None = None
+    violation: float = 0.0
+    scales: Sequence[float] = ()
+    multipliers: Sequence[Multipliers] = ()
+    duals: Sequence[Multipliers] = ()
+    duality_gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -18,44 +48,19 @@ class Task:
         max_it: The most iterations.
         initial: A control to start from.
         options: PETSc options of the outer iteration.
-        watch: Called on every rank with the history and the control, as each entry is added.
+        watch: Called on every rank as each entry is added to the history.
+        watched: Whether that needs the objective even where it takes a sweep.
         strict: Whether to make sure that the end is no saddle.
-        error: What is known of the error at the start.
+        error: What is known of the error at the start,
+        duals: and of the multipliers.
     """
 
     rtol: float
     max_it: int
     initial: Array | None
     options: Options
-    watch: Callable[[list[float], Array], None]
+    watch: Callable[[Minimum], None] = lambda iterate: None
+    watched: bool = False
     strict: bool = True
     error: float = 1.0
-
-
-@dataclass
-class Minimum:
-    """Where an optimiser ended: at the minimum, unless it says otherwise.
-
-    Attributes:
-        control: The last iterate.
-        history: The error measure at the start and after each iteration.
-        failure: Why it stopped short; None if it converged.
-        point: The problem at the control, if that came for free.
-        slopes: The risk's weights on the samples, if they are not the ensemble's.
-        duality_gap: For CVaR.
-        cause: With a failure that more iterations would not mend, its cause and remedy.
-        multipliers: One number for each constraint.
-        pulls: For each that pushes, its `Part.subject` and the slope of each sample's functional.
-        held: If all are certain, their parts of the Lagrangian's gradient and of its Hessian.
-    """
-
-    control: Array
-    history: list[float]
-    failure: str | None = None
-    point: Point | None = None
-    slopes: Array | None = None
-    duality_gap: float | None = None
-    cause: str | None = None
-    multipliers: list[float] | None = None
-    pulls: list[tuple[Any, Array]] = field(default_factory=list)
-    held: tuple[Any, Terms] = (0.0, Terms())
+    duals: Sequence[Multipliers] = ()

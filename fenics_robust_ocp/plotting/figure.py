@@ -21,7 +21,7 @@ from ..spaces.cell_values import Part
 from ..storage import safe_files
 from ..storage.playback import Playback
 from ..storage.saved_results import block_keys, count_blocks, gather_functions
-from .charts import draw_constraints, draw_history, draw_losses
+from .charts import ACCENT, draw_constraints, draw_history, draw_losses
 from .courses import Course, draw_courses
 from .fields import Field, draw_field, row_height
 
@@ -73,7 +73,10 @@ def _figure(result: "Solution", playback: Playback, keys: list[list[str]]) -> Fi
     figure = Figure(dpi=110, layout="constrained")
     samples = len(result.losses)
     title = f"Objective {result.objective:.6g} over {samples:,} sample{'s' * (samples != 1)}"
-    figure.suptitle(title, fontweight="bold")
+    if result._converged:
+        figure.suptitle(title, fontweight="bold")
+    else:
+        figure.suptitle(f"Not converged. {title}", fontweight="bold", color=ACCENT)
     if result.times is None:
         left, right = _draw_steady(figure, control, blocks)
     else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.lanczos import noise
-from ..optimisers.seam import Controls
+from ..optimisers.controls import Controls
 from ..runtime.parallel import Array, total
 from ..sweeps.groups import Group
 from ..sweeps.samples import Samples

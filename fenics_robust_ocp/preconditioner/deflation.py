@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ..linalg.lanczos import Operator, noise
+from ..linalg.low_rank import gram_product
 from ..runtime.parallel import Array, Ranks, dot, total
 
 _MOST_STEPS = 500
@@ -50,4 +51,4 @@ def deflated(preconditioner: Operator, hessian: Operator, scale: Array, ranks: R
     values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[1:]))
     large = values > _CEILING
     rows = (vectors[:, large] * np.sqrt(1 - _CEILING / values[large])).T @ steps[: len(values)]
-    return lambda residual: preconditioner(residual) - total(comm, rows @ residual) @ rows
+    return lambda residual: preconditioner(residual) - gram_product(rows, residual, comm)

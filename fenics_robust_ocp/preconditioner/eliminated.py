@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backends.inverse import Factoriser
+from ..backends.protocol import Factors
 from ..linalg.lanczos import noise
 from ..linalg.sparse import Family, Matrix
 from ..runtime.parallel import Array
@@ -19,7 +20,7 @@ def gram_of(surrogate: MarchingSurrogate, phase: Phase, sensor: Matrix) -> Matri
     return None
 
 
-class Eliminated:
+class Eliminated(Factors):
     """`Factors` of ``A y - B w = f`` and ``-B' y - s R w = g``, for each of some slacks s.
 
     With ``v = R^-1 g / s``, the state solves ``(A + B R^-1 B' / s) y = f - B v``.

@@ -3,6 +3,7 @@
 Each kind offers low-pass filters F_k, one for each shift s_k, which keep the modes with mu < s_k.
 """
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -51,6 +52,7 @@ class MatchingFilters:
     def __init__(self, surrogate: Surrogate, theta: float, shifts: Array) -> None:
         system, fixed = surrogate.system, surrogate.fixed
         self._accuracy = accuracy_for(shifts[0], surrogate.top)
+        self.at = partial(MatchingFilters, surrogate, theta)  # other shifts
         self._coupling, self._theta, self._loss = surrogate.coupling, theta, system.loss.hessian
         self._norm_inverse = fixed.rough_controls(self._accuracy).norm_inverse
         self._shifts, self._scales = shifts, 1 / np.sqrt(theta * shifts)
@@ -73,13 +75,16 @@ class MatchingFilters:
         return controls - self._norm_inverse(self._coupling.T(states))
 
     def preconditioner(self, weights: Array) -> Operator:
-        """See `Filters`."""
+        """See `Filters`. With one shift, it takes rows too."""
         whole, shares = weights.sum(), weights * self._scales
+
+        def mixed(rhs: Array) -> Array:
+            return (shares @ self._solve(rhs).reshape(len(shares), -1)).reshape(rhs.shape)
 
         def apply(residual: Array) -> Array:
             # The control between the two factors is needed only as B u, which takes no R^-1.
-            first = shares @ self._solve(force := self._coupling(self._norm_inverse(residual)))
-            second = shares @ self._solve(whole * force - self._theta * self._loss(first))
+            first = mixed(force := self._coupling(self._norm_inverse(residual)))
+            second = mixed(whole * force - self._theta * self._loss(first))
             return self._norm_inverse(
                 whole**2 * residual - self._coupling.T(whole * first + second)
             )

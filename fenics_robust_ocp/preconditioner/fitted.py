@@ -5,6 +5,7 @@ Hessian's size on them, ``beta + c(mu) mu``. The inverse of that is fitted by th
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import linalg
 
 from ..backends.protocol import Backend
 from ..linalg.lanczos import Operator
-from ..optimisers.seam import Controls
+from ..optimisers.controls import Controls
+from ..optimisers.seam import Model
 from ..runtime.parallel import Array
 from .calibration import Calibration
 from .filters import Filters
@@ -24,10 +26,12 @@ class Fitted:
 
     Attributes:
         top: Once prepared, the largest mu.
+        offset: What the Hessian has of the norm's matrix beside beta.
+        most_rows: For how many rows it is worth applying.
         marching: Once prepared, whether its filters march in time. The resolvents are then rough.
     """
 
-    marching = False
+    marching, offset = False, 0.0
     _filters: Any
     _resolvents: Resolvents
     _calibration: Calibration  # against the filters' modes
@@ -35,7 +39,11 @@ class Fitted:
 
     def __init__(self, controls: Controls) -> None:
         self.controls, self.top, self._shifts = controls, 0.0, np.zeros(0)
-        self._model: tuple[Any, ...] = ()
+        self._latest: tuple[Any, ...] = ()
+
+    @property
+    def most_rows(self) -> int:  # noqa: D102
+        return 2**31
 
     def prepare(self, beta: float, gamma: float) -> None:
         """Calibrate for this beta and all larger ones, unless that has been done."""
@@ -44,22 +52,44 @@ class Fitted:
     def _on_face(self, free: Array) -> Filters:
         raise NotImplementedError
 
-    def inverse(self, beta: float, gamma: float, free: Array | None = None) -> Operator:
-        """A symmetric positive definite map close to the inverse Hessian on the free unknowns."""
+    def inverse(
+        self, beta: float, gamma: float, free: Array | None = None, lean: bool = False
+    ) -> Operator:
+        """A symmetric positive definite map close to the inverse Hessian on the free unknowns.
+
+        A ``lean`` one has a single shift, so that rows fill the lanes in place of the shifts.
+        """
+        make = self._lean if lean else self._inverse
+        if free is not None:
+            return make(beta, gamma, free)
+        if self._latest[:3] != (beta, gamma, lean):  # the very same map, whose products are kept
+            self._latest = beta, gamma, lean, make(beta, gamma, None)
+        return self._latest[3]
+
+    def _lean(self, beta: float, gamma: float, free: Array | None) -> Operator:
+        if not (model := self.model(beta, gamma)).exact:
+            return self._inverse(beta, gamma, free)
+        return model.inverse(np.ones(self.controls.cost.rows, bool) if free is None else free)
+
+    def _inverse(self, beta: float, gamma: float, free: Array | None) -> Operator:
         self.prepare(beta, gamma)
         filters = self._filters if free is None else self._on_face(free)
         mu = np.geomspace(min(self._shifts[0], beta) / 100, 3 * max(self.top, self._shifts[0]), 200)
         size = self._calibration.size(mu, beta, gamma)
         # Filters in time shift the phase too, so weights of both signs could cancel.
         weights = _fit(filters.symbols(mu), size ** (-1 / filters.power), self.marching)
-        return filters.preconditioner(weights)
+        apply, mask = filters.preconditioner(weights), 1.0 if free is None else free
+        ranks = self.controls.ranks
+        return lambda r: ranks.agree(
+            mask * np.reshape([*map(apply, np.atleast_2d(mask * r))], r.shape)
+        )
 
-    def model(self, beta: float, gamma: float) -> tuple[Resolvents, float, float]:
-        """The surrogate, and the b and c that make ``b R + c G*`` closest to the Hessian."""
+    def model(self, beta: float, gamma: float) -> Model:
+        """The ``b R + c G*`` that is closest to the Hessian."""
         self.prepare(beta, gamma)
-        if self._model[:3] != (beta, gamma, self._resolvents):
-            self._model = beta, gamma, self._resolvents, *self._closest(beta, gamma)
-        return self._model[2:]
+        return _Surrogate(
+            self.controls, self._resolvents, *self._closest(beta, gamma), not self.marching
+        )
 
     def _closest(self, beta: float, gamma: float) -> tuple[float, float]:
         top, calibration = max(self.top, beta), self._of_model
@@ -70,6 +100,29 @@ class Fitted:
             ratios = np.maximum((calibration.size(mu, beta, gamma) - least) / mu, ratios / 100)
             ratios = ratios[mu * ratios >= least / 2] if top * ratios[-1] >= least else ratios[-1:]
         return least, float(np.sqrt(ratios.min() * ratios.max()))
+
+
+@dataclass
+class _Surrogate:
+    """The `Model` ``least R + factor G*``."""
+
+    controls: Controls
+    resolvents: Resolvents
+    least: float
+    factor: float
+    exact: bool
+
+    def __call__(self, direction: Array) -> Array:
+        of_cost = self.least * self.controls.norm_matrix(direction)
+        return self.controls.ranks.agree(self.factor * self.resolvents.misfit(direction) + of_cost)
+
+    def inverse(self, free: Array, diagonal: Array | float = 0.0) -> Operator:
+        if not np.isscalar(diagonal):
+            free = free / np.sqrt(
+                1 + diagonal / (self.least * self.controls.norm_matrix.diagonal())
+            )
+        resolve = self.resolvents.factorise(np.array([self.least / self.factor]), free)
+        return lambda rows: resolve(rows).reshape(rows.shape) / self.least
 
 
 def choose_shifts(top: float, beta: float, backend: Backend) -> Array:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..discretization.functional import Bowl
-from ..linalg.lanczos import noise
+from ..linalg.lanczos import Operator, noise
 from ..linalg.sparse import Matrix
-from ..runtime.parallel import Array, anywhere, total
-from ..sweeps.expansion import Bending, Expansion
+from ..runtime.parallel import Array, total
+from ..sweeps.expansion import Bending, Second
 from ..sweeps.groups import Group
 from ..sweeps.response import changes_of
 from ..sweeps.samples import Samples
@@ -16,52 +16,52 @@ _LOOKED_AT = 32
 
 
 def guide_at(
-    samples: Samples, expansion: Expansion, slopes: Array | None, bending: Bending | None
+    samples: Samples, seconds: list[Second], known: Operator | None
 ) -> tuple[Samples, Bent | None]:
     """The samples with a guide for their O, and what the true Hessian has beside that.
 
-    The guide is O itself, or else the mean Hessian of some samples' losses. A loss that is linear
-    in the state, such as a compliance, has none; its guide is the operator's energy.
+    The guide is the mean Hessian in the state of some samples' losses and constraints. What the
+    preconditioner's norm has ``known`` of the true Hessian is left out. A loss that is linear in
+    the state, such as the control's work, has none; its guide is the operator's energy.
     """
-    system, world = samples.system, samples.system.ranks.world
-    if bending is None and world.bcast(system.loss.convex):
+    system, (loss, *others) = samples.system, seconds
+    if loss.bending is None and not others and system.ranks.world.bcast(system.loss.convex):
         return samples, None
-    guide = _mean_hessian(samples, expansion)
-    if linear := not anywhere(world, guide.hessian.local.data):
+    guide, world = _mean_hessian(samples, loss), system.ranks.world
+    for own in others:
+        part = float(own.of(system.weights).sum()) * _mean_hessian(samples, own).hessian
+        guide = Bowl(guide.hessian + part)
+    if linear := not guide.curved:
         guide = Bowl(system.operator.matrix(samples.moments().operator))
     if not world.bcast((system.symmetric or not linear) and guide.convex):
         guide = Bowl(Matrix.from_diagonal(abs(guide.hessian.local).sum(axis=1), system.ranks.space))
 
-    def energies(group: Group, changes: Array, directions: Array, hessian: Matrix) -> Array:
-        weights = group.weights if slopes is None else np.maximum(slopes[group.indices], 0)
-        return weights * np.vecdot(changes, hessian(changes))
+    def weights_of(group: Group) -> Array:
+        return np.maximum(loss.of(system.weights)[group.indices], 0)
+
+    def guided(group: Group, changes: Array, _: Array) -> Array:
+        return weights_of(group) * np.vecdot(changes, guide.hessian(changes))
 
     def true(group: Group, changes: Array, directions: Array) -> Array:
-        bent = 0 if bending is None else bending.energies(group, changes, directions)
-        return bent + energies(group, changes, directions, system.loss.hessian)
+        energies = sum(own.energies(group, changes, directions) for own in seconds)
+        if known is not None:
+            energies -= weights_of(group) * [d @ known(d) for d in np.atleast_2d(directions)]
+        return np.asarray(energies)
 
     if linear:  # to the size of the true Hessian, on a smooth control
         direction = 1 + 0.1 * noise(system.ranks.space, system.controls.size)
         changes = changes_of(samples, direction)
 
         def visit(group: Group, sums: Array) -> None:
-            rows = group, changes(group), direction
-            sums += true(*rows).sum(), energies(*rows, guide.hessian).sum()
+            sums += [own(group, changes(group), direction).sum() for own in (true, guided)]
 
         sizes = world.bcast(total(system.ranks.space, samples.sweep(visit, 2, most=_LOOKED_AT)[0]))
         guide = Bowl(float(abs(sizes[0]) / sizes[1] if sizes.all() else 1e-30) * guide.hessian)
-
-    def bent(group: Group, changes: Array, directions: Array) -> Array:
-        if guide is system.loss and bending is not None:
-            return bending.energies(group, changes, directions)
-        rows = group, changes, directions
-        return true(*rows) - energies(*rows, guide.hessian)
-
-    return samples.on(system.having(loss=guide)), bent
+    return samples.on(system.having(loss=guide)), lambda *rows: true(*rows) - guided(*rows)
 
 
-def _mean_hessian(samples: Samples, expansion: Expansion) -> Bowl:
-    system = samples.system
+def _mean_hessian(samples: Samples, second: Second) -> Bowl:
+    expansion, system = second.expansion, second.expansion.system
     if system.rest is None or system.rest.constant_hessian or system.bends is None:
         return system.loss
     alone = Bending(expansion, np.ones(system.count), lambda group: 0 * expansion.states(group))

@@ -11,7 +11,7 @@ from ..backends.inverse import SingularMatrixError
 from ..discretization.limits import Walls
 from ..discretization.stepping import Summed
 from ..linalg.lanczos import Operator, noise
-from ..optimisers.seam import Controls
+from ..optimisers.controls import Controls
 from ..runtime.parallel import Array, anywhere, dot, total
 from ..runtime.progress import event
 from ..sweeps.fixed import FixedMatrices
@@ -39,13 +39,21 @@ class PreconditionerInTime(Fitted):
         marches: The samples of the Hessian.
         aim: What it is the Hessian of,
         control: and where.
+        known: The part of that Hessian that the norm holds already.
     """
 
     def __init__(
-        self, controls: Controls, fixed: FixedMatrices, marches: Marches, aim: Aim, control: Drive
+        self,
+        controls: Controls,
+        fixed: FixedMatrices,
+        marches: Marches,
+        aim: Aim,
+        control: Drive,
+        known: Operator | None = None,
     ) -> None:
         super().__init__(controls)
         self._fixed, self._marches, self._aim, self._control = fixed, marches, aim, control
+        self._known, self._bent = known, aim.bends(marches.stepping)
         self._surrogate: MarchingSurrogate | None = None
         self._feedback: Feedback | None = None
         self._least_beta = np.inf
@@ -87,7 +95,9 @@ class PreconditionerInTime(Fitted):
             self._least_beta = beta / 3
 
     def _begin(self, gamma: float) -> None:
-        surrogate = MarchingSurrogate(self._marches, self._fixed, self._control, gamma)
+        surrogate = MarchingSurrogate(
+            self._marches, self._fixed, self._control, gamma, self._aim.others
+        )
         self._surrogate, stepping, controls = surrogate, surrogate.stepping, self.controls
         smooth = noise(controls.ranks.space, controls.cost.rows) + 1
         for _ in range(3):
@@ -152,7 +162,7 @@ class PreconditionerInTime(Fitted):
             kept = kept[np.argsort(own[kept])]
             ratios = (part[kept] / own[kept] for part in (energy, np.maximum(variance, 0)))
             found.append(Calibration(own[kept], *ratios))
-            if marches.stepping.bent:
+            if self._bent:
                 found[-1] = replace(found[-1], bending=bending[kept])
             if not len(kept):
                 found[-1] = Calibration(np.ones(1), np.ones(1), np.zeros(1))
@@ -172,10 +182,12 @@ class PreconditionerInTime(Fitted):
             for stage in path.stages(change, False):
                 guided = energies(guides, stage.steps, rows := stage.changes.rows)
                 sums[:2] += densities @ guided, cohort.weights @ guided
-                if stepping.bent:
+                if self._bent:
                     sums[2] += densities @ (energies(stepping.losses, stage.steps, rows) - guided)
+                    for part in (own for own in aim.others if own.curved):
+                        sums[2] += aim.of(cohort, part) @ part.energies(stage.steps, rows)
                 mean[stage.steps.start : stage.steps.stop] += cohort.weights @ rows
-            if stepping.bent:
+            if self._bent:
                 sums[2] += bent_energies(path, aim, change).sum()
             weights += densities.sum(), cohort.weights.sum()
 
@@ -183,6 +195,7 @@ class PreconditionerInTime(Fitted):
         sums, weights, mean = marches.sweep(visit, 3, 2, shape, some=some)
         sums /= np.where(weights > 0, weights, 1)[[0, 1, 0]]
         sums[1] -= energies(guides, range(stepping.count), mean[:, None])[0] / weights[1] ** 2
+        sums[2] -= 0 if self._known is None else probe @ self._known(probe)
         return list(total(system.ranks.space, sums))
 
 

@@ -46,11 +46,19 @@ class Preconditioner(Fitted):
         self._surrogate: Surrogate | None = None
         self._top: float | None = None
 
-    def inverse(self, beta: float, gamma: float, free: Array | None = None) -> Operator:
-        """See `Fitted`."""
+    def _inverse(self, beta: float, gamma: float, free: Array | None) -> Operator:
         if not self._faces and (1 + gamma) * self._largest_eigenvalue() <= _COST_SUFFICES * beta:
-            return lambda residual: self.controls.norm_inverse(residual) / beta
-        return super().inverse(beta, gamma, free)
+            norm_inverse = self.controls.norm_inverse
+            return lambda residual: norm_inverse(residual) / beta
+        return super()._inverse(beta, gamma, free)
+
+    def _lean(self, beta: float, gamma: float, free: Array | None) -> Operator:
+        self.prepare(beta, gamma)
+        if not isinstance(self._filters, MatchingFilters):
+            return super()._lean(beta, gamma, free)
+        least, factor = self._closest(beta, gamma)
+        single = self._filters.at(np.array([least / factor]))
+        return single.preconditioner(np.array([least**-0.5]))
 
     def _on_face(self, free: Array) -> Filters:
         resolve = self._resolvents.factorise(self._shifts, free)

@@ -42,11 +42,16 @@ class MarchingSurrogate:
     Attributes:
         labels: The phase of each step.
         phases: Their matrices.
-        guides: The losses, each with a convex and constant Hessian.
+        guides: The losses and the weighted ``others``, each with a convex and constant Hessian.
     """
 
     def __init__(
-        self, marches: Marches, fixed: FixedMatrices, control: Drive, gamma: float
+        self,
+        marches: Marches,
+        fixed: FixedMatrices,
+        control: Drive,
+        gamma: float,
+        others: dict[Summed, Array],
     ) -> None:
         self.stepping, self.fixed = marches.stepping, fixed
         self.system = system = self.stepping.system
@@ -54,6 +59,11 @@ class MarchingSurrogate:
         self.legs = legs_of(self.labels, max(1, _LEG_ENTRIES // system.states.total))
         self.symmetric = system.symmetric and marches.backend.symmetric
         self.guides = [_guide(part, marches, control) for part in self.stepping.losses]
+        self.guides += [
+            _guide(own, marches, control, densities.sum())
+            for own, densities in others.items()
+            if own.curved
+        ]
         own = (np.flatnonzero(self.labels == label) for label in range(self.labels.max() + 1))
         middles = [int(steps[len(steps) // 2]) for steps in own]
         means = _moments(marches, control, middles)
@@ -173,7 +183,7 @@ def _moments(marches: Marches, control: Drive, steps: list[int]) -> list[Array]:
     return [summed / weight for summed in sums]
 
 
-def _guide(part: Summed, marches: Marches, control: Drive) -> Summed:
+def _guide(part: Summed, marches: Marches, control: Drive, factor: float = 1.0) -> Summed:
     """A loss with its constant Hessian, or else some samples' at the end, made convex."""
     system, bowl, bends = marches.stepping.system, part.bowl, part.bends
 
@@ -188,6 +198,7 @@ def _guide(part: Summed, marches: Marches, control: Drive) -> Summed:
     if part.rest and not part.rest.constant_hessian and bends and "yy" in bends.blocks:
         summed, weight = marches.sweep(visit, bends.blocks["yy"].size, 1, some=slice(1))
         bowl = Bowl(bends.families["yy"].matrix(summed / weight))
+    bowl = bowl if factor == 1 else Bowl(float(factor) * bowl.hessian)
     if anywhere(system.ranks.world, not bowl.convex):
         bowl = Bowl(Matrix.from_diagonal(abs(bowl.hessian.local).sum(axis=1), system.ranks.space))
     guide = copy.copy(part)

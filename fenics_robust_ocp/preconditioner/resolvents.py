@@ -11,8 +11,9 @@ from ..backends.costs import Fill
 from ..backends.inverse import Factoriser
 from ..discretization.system import System
 from ..linalg.lanczos import Operator, noise
+from ..linalg.low_rank import gram_product
 from ..linalg.sparse import Family, everywhere, stack
-from ..optimisers.seam import Controls
+from ..optimisers.controls import Controls
 from ..runtime.parallel import Array, largest, total
 from .filters import accuracy_for
 from .surrogate import Surrogate
@@ -177,7 +178,7 @@ class LowRankResolvents:
 
     def misfit(self, control: Array) -> Array:
         """See `Resolvents`."""
-        return total(self._ranks.space, self._root @ control) @ self._root
+        return gram_product(self._root, control, self._ranks.space)
 
     def factorise(self, shifts: Array, free: Array) -> Operator:
         """See `Resolvents`."""

@@ -1,94 +1,142 @@
-"""The Hessian of a steady problem."""
+"""The Hessian of a Lagrangian, with its preconditioner and its model, for any kind of PDE."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import copy
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from ..linalg.lanczos import Operator
-from ..runtime.parallel import Array, total
-from ..statement.risk import Curvature
-from ..sweeps.expansion import Bending, Expansion
-from ..sweeps.groups import Group, Remembered
-from ..sweeps.response import adjoint_sum, changes_of, misfit_product
-from ..sweeps.samples import Samples
-from .guided_hessian import GUIDING, GuidedHessian
+from ..linalg.low_rank import gram_product, woodbury
+from ..optimisers.qp.secants import Stiffened
+from ..optimisers.seam import Model
+from ..preconditioner.deflation import deflated, representatives
+from ..preconditioner.fitted import Fitted
+from ..runtime.parallel import Array
+from ..sweeps.fixed import FixedMatrices
+from .lagrangian import Lagrangian
+
+if TYPE_CHECKING:
+    from .point import ReducedPoint
+
+_MOST_ROWS = 128  # of a risk's curvature, since each costs a solve and a preconditioning
+_FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES = 16, 64  # in a deflation
+_GUIDING = 0.01  # the accuracy of a product that only shapes a preconditioner
 
 
-@dataclass(frozen=True)
-class SteadyHessian(GuidedHessian):
-    """Its misfit is ``sum_i p_i S_i' O S_i + gamma Cov[S]_O``, with ``S_i = A_i^-1 B_i``.
-
-    The p are the slopes. The ``bending`` adds the second derivatives of the equation, and those of
-    the loss beside O.
-    """
-
-    samples: Samples
-    expansion: Expansion
-    bending: Bending | None
+class Misfit(Protocol):
+    """The part of a Hessian that takes sweeps."""
 
     @property
-    def _count(self) -> int:
-        return self.samples.count
+    def count(self) -> int:
+        """How many samples they visit."""
 
-    def _misfit(self, direction: Array, curved: bool = False, accuracy: float = 0.0) -> Array:
-        samples, system, expansion = (
-            self.samples.within(accuracy),
-            self.samples.system,
-            self.expansion,
-        )
-        extras = [] if self.bending is None else [self.bending.times(direction)]
-        if not curved:
-            return misfit_product(samples, direction, self.gamma, self.slopes, extras)
-        # One sweep gives G d, and a second takes W G d back with the other terms.
-        changes = Remembered(changes_of(samples, direction), "changes")
-        rates = np.zeros(system.count)
+    def __call__(self, direction: Array, accuracy: float) -> Array:
+        """The product, by PDE solves that may have a relative error."""
 
-        def visit(group: Group, mean: Array) -> None:
-            change = changes(group)
-            rates[group.indices] = expansion.rates(group, change, direction)
-            mean += group.weights @ change
+    def of_a_few(
+        self, chosen: Array, shares: Array, accuracy: float
+    ) -> AbstractContextManager[Operator]:
+        """The Gauss-Newton term of the mean loss of some samples."""
 
-        (mean,) = samples.sweep(visit, system.states.size)
-        extras.insert(0, expansion.weighted(self.curvature(total(system.ranks.world, rates))))
-        return adjoint_sum(samples, changes, self.gamma, self.slopes, mean=mean, extras=extras)
+    def preconditioner(self, fixed: FixedMatrices, known: Operator | None) -> Fitted:
+        """One in the norm of some fixed matrices, which holds a ``known`` part of this already."""
 
-    def rows(self, wanted: Array) -> Array:
-        """See `GuidedHessian`."""
-        samples = self.samples if self._few else self.samples.subset(wanted)
-        system = samples.system
-        rows = np.zeros((len(wanted), system.controls.size))
 
-        def visit(group: Group) -> None:
-            hit = np.isin(group.indices, wanted)
-            if hit.any():
-                adjoints = group.solve(self.expansion.on_states(group), True)[hit]
-                if system.fixed_coupling:
-                    pulled = system.fixed_coupling.T(adjoints)
-                else:
-                    pulled = system.coupling.multiply(group.coupling[hit], adjoints, True)
-                if self.expansion.on_control is not None:
-                    pulled += self.expansion.on_control(group)[hit]
-                rows[np.searchsorted(wanted, group.indices[hit])] = pulled
+class ReducedHessian:
+    """``beta R + shift M + misfit``, and the constraints on the control alone. See `Hessian`.
 
-        samples.sweep(visit)
-        if samples is not self.samples:
-            samples.release()
-        return total(samples.ranks.samples, rows)
+    The misfit holds ``G' W G`` for each risk that curves, where W is its Hessian and row i of G is
+    the gradient of sample i's value. The preconditioner gets that from a few rows.
+    """
 
-    def convex(self) -> "SteadyHessian":
+    def __init__(self, point: "ReducedPoint", lagrangian: Lagrangian, misfit: Misfit) -> None:
+        self.point, self.lagrangian, self.misfit, self.shift = point, lagrangian, misfit, 0.0
+        self._problem = problem = point.problem
+        self._controls, self._comm = problem.controls, problem.controls.ranks.space
+        splits = [*problem.losses, *(own.split for own in lagrangian.others)]
+        self._sweeps = bool(lagrangian.curvatures or any(s.curved or s.bends for s in splits))
+        self._shared: dict[str, Array] = {}
+
+    def __call__(self, direction: Array, accuracy: float = 0.0) -> Array:
         """See `Hessian`."""
-        slopes = None if self.slopes is None else np.maximum(self.slopes, 0)
-        curvature, samples = Curvature(self.curvature.sizes), self.samples
-        samples = samples.on(samples.system.having(loss=self.preconditioner.fixed.system.loss))
-        own = replace(self, samples=samples, slopes=slopes, curvature=curvature, bending=None)
-        return replace(own, terms=replace(self.terms, bends=[]))
+        product = self._of_control(direction)
+        if self._sweeps:
+            product += self.misfit(direction, accuracy and self._inner(accuracy))
+        return product
 
-    @contextmanager
-    def _of_a_few(self, chosen: Array, shares: Array) -> Iterator[Operator]:
-        few = self.convex().samples.subset(chosen, shares).within(self._inner(GUIDING))
-        try:
-            yield lambda direction: misfit_product(few, direction, self.gamma)
-        finally:
-            few.release()
+    def _inner(self, accuracy: float) -> float:
+        """That of the PDE solves. The inverse magnifies their errors by up to its condition."""
+        if self.lagrangian.curvatures or not (top := self.preconditioner.top):
+            return 0.0  # since that is not known
+        return accuracy / (1 + (1 + self._problem.gamma) * top / self._weight)
+
+    def _of_control(self, direction: Array) -> Array:
+        product = self._problem.beta * self._controls.cost(direction)
+        if self.shift:
+            product += self.shift * self._controls.norm_matrix(direction)
+        for factor, own in self.lagrangian.certain:
+            product += factor * own(direction) if own.bends else 0
+        return product
+
+    def shifted(self, shift: float) -> "ReducedHessian":
+        """See `Hessian`."""
+        other = copy.copy(self)
+        other.shift += shift
+        vars(other).pop("preconditioner", None)
+        return other
+
+    @cached_property
+    def preconditioner(self) -> Fitted:
+        """The one for the part without the risks' curvature."""
+        return self._problem.preconditioners(self)
+
+    @property
+    def _weight(self) -> float:
+        """That of the preconditioner's norm."""
+        return self._problem.beta + self.shift + self.preconditioner.offset
+
+    @property
+    def _stiff(self) -> Array:
+        """Rows K with ``K' K`` close to the sum of the ``G' W G``."""
+        if "stiff" not in self._shared:
+            found = [np.zeros((0, self._controls.cost.rows))]
+            most = min(_MOST_ROWS, self._controls.most_rows // 4, self.preconditioner.most_rows)
+            for number, curvature in self.lagrangian.curvatures:
+                sizes = curvature.sizes
+                wanted = np.flatnonzero(sizes > 1e-14 * sizes.max())
+                shares = sizes[wanted] / sizes.sum()
+                if len(wanted) > max(2, most):
+                    wanted, shares = representatives(sizes, max(2, most // 2))
+                rows = self.point.rows(number, wanted)
+                found.append(np.sqrt(sizes.sum() * shares)[:, None] * (rows - shares @ rows))
+            self._shared["stiff"] = self._controls.ranks.agree(np.vstack(found))
+        return self._shared["stiff"]
+
+    def inverse(self, free: Array | None = None, rows: int = 0) -> Operator:
+        """See `Hessian`. More rows than samples cost more than a few further products."""
+        lean = rows > len(self._problem.weights)
+        base = self.preconditioner.inverse(self._weight, self._problem.gamma, free, lean)
+        return woodbury(base, self._stiff, self._comm)
+
+    def model(self) -> Model:
+        """See `Hessian`."""
+        base = self.preconditioner.model(self._weight, self._problem.gamma)
+        return Stiffened(base, self._stiff, self._comm, base.exact)
+
+    def deflated(self, inverse: Operator, free: Array | None) -> Operator | None:
+        """See `Hessian`. It takes the large eigenvalues from a few samples."""
+        problem, slopes, controls = self._problem, self.lagrangian.slopes, self._controls
+        if self.misfit.count < 3 * _FEWEST_REPRESENTATIVES or not problem.losses[0].bowl.convex:
+            return None
+        slopes = problem.weights if slopes is None else np.maximum(slopes, 0)
+        count = np.clip(self.misfit.count // 16, _FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES)
+        chosen = representatives(slopes + problem.gamma * problem.weights, count)
+        scale = np.sqrt(controls.norm_matrix.diagonal()) * (1 if free is None else free)
+        with self.misfit.of_a_few(*chosen, self._inner(_GUIDING)) as misfit:
+
+            def product(d: Array) -> Array:
+                return misfit(d) + gram_product(self._stiff, d, self._comm) + self._of_control(d)
+
+            return deflated(inverse, product, scale, controls.ranks)

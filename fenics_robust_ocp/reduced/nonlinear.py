@@ -1,21 +1,21 @@
 """A steady PDE that is not affine. At each control it is the affine one of its linearisation."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, cast
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..discretization.functional import Quadratic
 from ..errors import ConvergenceError, UndefinedError
-from ..optimisers.seam import Point
+from ..optimisers.seam import Multipliers, Point
 from ..preconditioner.deflation import representatives
 from ..runtime.parallel import Array, anywhere, total
-from ..statement.risk import Curvature, is_mean
+from ..statement import forms
+from ..statement.risk import is_mean
 from ..sweeps.expansion import Expansion
 from ..sweeps.groups import Group, Rows, Tally
 from ..sweeps.linearisation import Linearisation
@@ -23,7 +23,8 @@ from ..sweeps.newton import StateSolver
 from ..sweeps.response import changes_of
 from ..sweeps.samples import FEWEST_IN_A_HESSIAN, Samples
 from ..sweeps.sketches import Sketches
-from .hessian import SteadyHessian
+from .hessian import ReducedHessian
+from .point import Sums
 from .steady import Steady, SteadyPoint
 
 _STATES = attrgetter("source")
@@ -50,6 +51,14 @@ class Nonlinear(Steady):
             self._sketches = Sketches(self._kept[: memory // (2 * size)], origin)
             self._kept = self._kept[:0]
 
+    @cached_property
+    def has_poles(self) -> bool:
+        """Whether the equation is affine in the state, which blows up where it is singular.
+
+        What lies beyond such a control is another problem, so no step may pass it.
+        """
+        return forms.degree(self.system.problem.residual, self.system.problem._states) <= 1
+
     def at(self, control: Array, near: Point | None = None) -> SteadyPoint:
         """See `ReducedProblem`. The states start from those of the point nearby, moved on."""
         system, samples = self.samples.system, self.samples
@@ -69,6 +78,7 @@ class Nonlinear(Steady):
         samples = samples.on(system.having(load=states.load))
         point = _NonlinearPoint(self, samples, control, _STATES, near)
         point.states = states
+        point.stays_definite = isinstance(near, _NonlinearPoint) and near.definite
         if self._memory and not self.gamma and is_mean(system.problem.risk):
             point.eager = anywhere(system.ranks.world, samples.kept < len(samples.indices))
         return point
@@ -92,7 +102,7 @@ class Nonlinear(Steady):
         chosen, shares = representatives(self.weights, count)
         weights = np.bincount(chosen, shares, len(self.weights))
         samples = self.samples.on(self.samples.system.having(weights=weights)).subset(chosen)
-        steady = (samples, self.fixed, self.beta, self.gamma, None)
+        steady = (samples, self.fixed, self.beta, self.gamma)
         return Nonlinear(*steady, solve=self._solve, memory=memory)
 
     def release(self) -> None:
@@ -110,14 +120,25 @@ class Nonlinear(Steady):
 
 
 class _NonlinearPoint(SteadyPoint):
-    problem: Nonlinear
     states: Linearisation
+    definite = False  # whether the operators are, as far as their factors show
+    stays_definite = False
 
-    def hessian(
-        self, slopes: Array | None = None, curvature: Curvature | None = None, exact: bool = True
-    ) -> SteadyHessian:
-        if exact or slopes is not None or (few := self.problem.stand_in) is None:
-            return super().hessian(slopes, curvature, exact)
+    def _sums(self) -> Sums:
+        sums, groups = super()._sums(), self.samples.kept_groups()
+        if self.problem.has_poles:
+            negative = [group.factors.has_negative_pivot() for group in groups]
+            self.definite = not anywhere(self.samples.ranks.world, negative)
+        if self.stays_definite and not self.definite:
+            raise UndefinedError(
+                "The operator is singular on the way there, as if a coefficient changed its sign "
+                "or a cell turned over. Add bounds, or a cost that keeps the control from that."
+            )
+        return sums
+
+    def hessian(self, terms: Sequence[Multipliers] = (), exact: bool = True) -> ReducedHessian:
+        if exact or terms or (few := self.problem.stand_in) is None:
+            return super().hessian(terms, exact)
         samples = few.samples.on(few.samples.system.having(load=self.states.load))
         return SteadyPoint(few, samples, self.control, _STATES, self).hessian()
 
@@ -130,7 +151,7 @@ def _alone(
 
     def add_loss(group: Group, loss: Array) -> None:
         if system.rest is None:
-            loss += cast(Quadratic, system.loss)(group.source[0])
+            loss += system.loss(group.source[0])
         else:
             inputs = Expansion(system, _STATES, control).inputs(group)
             loss += total(system.ranks.space, system.rest.values(inputs)[0, 0])

@@ -28,7 +28,7 @@ class Packing:
         sampled = 0.0 if exact else _LARGEST_SAMPLED_GAMMA
         if not 0 < 2 * size <= samples.count or self._gamma > sampled:
             return samples
-        if self._few is None or not np.array_equal(counting, self._counting):
+        if self._few is None or not self._serves(counting):
             self.release()
             weights = given * counting
             if self._gamma:
@@ -38,6 +38,10 @@ class Packing:
             chosen = np.flatnonzero(weights)
             self._few, self._counting = samples.subset(chosen, weights[chosen]), counting
         return self._few
+
+    def _serves(self, counting: Array) -> bool:
+        """Whether those that are packed include the marked ones, and not too many more."""
+        return not (counting & ~self._counting).any() and 2 * counting.sum() > self._counting.sum()
 
     def release(self) -> None:
         """Drop the factors. Collective."""

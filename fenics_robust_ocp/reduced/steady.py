@@ -1,34 +1,38 @@
 """A steady PDE that is affine in the state and the control, with any loss."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..discretization.limits import Split
+from ..discretization.system import System
 from ..errors import ProblemError, UndefinedError
-from ..optimisers.seam import Controls, Line, Point, ReducedProblem
-from ..preconditioner.guide import guide_at
-from ..preconditioner.inverse_hessian import Preconditioner
+from ..optimisers.seam import Point
 from ..runtime.parallel import Array, anywhere, dot, total
-from ..statement.risk import Curvature
-from ..sweeps.expansion import Bending, Expansion
+from ..sweeps.expansion import Bending, Expansion, Second
 from ..sweeps.fixed import FixedMatrices
 from ..sweeps.groups import Group, Remembered, Rows
-from ..sweeps.response import Adjoints, Pull, adjoints_of, changes_of, pull_back, states_of
+from ..sweeps.response import (
+    Adjoints,
+    Pull,
+    adjoint_sum,
+    adjoints_of,
+    changes_of,
+    pull_back,
+    states_of,
+)
 from ..sweeps.samples import Samples
-from .hessian import SteadyHessian
+from .contacts import Scan
+from .lagrangian import Lagrangian, Summand
 from .packing import Packing
-from .parts import SteadyPart
+from .point import Reduced, ReducedPoint, Sums, rounds
 from .reweighted import Reweighted
-
-# The preconditioner is calibrated anew when the samples' slopes have moved this far in all,
-_LARGEST_DRIFT = 0.8
-# or, if the Hessian depends on the control, when that has moved by this share of its size.
-_LARGEST_MOVE = 0.3
+from .steady_hessian import SteadyMisfit
 
 
-class Steady:
+class Steady(Reduced):
     """``A_i y_i = B_i u + f_i`` as a `ReducedProblem`.
 
     Args:
@@ -36,85 +40,25 @@ class Steady:
         fixed: The solvers of their system's fixed matrices.
         beta: The weight of the cost.
         gamma: The weight of the variance.
-        preconditioner: One that serves at every control, if there is such a one.
-
-    Attributes:
-        guide: If these samples cannot make a preconditioner, a way from a control to one.
     """
 
-    guide: Callable[[Array], Preconditioner] | None = None
-
-    def __init__(
-        self,
-        samples: Samples,
-        fixed: FixedMatrices,
-        beta: float,
-        gamma: float,
-        preconditioner: Preconditioner | None,
-    ) -> None:
-        self.samples, self.fixed, self.beta, self.gamma = samples, fixed, beta, gamma
-        self.weights, self.quadratic = samples.system.weights, samples.system.problem._quadratic
-        self.system, self.packing = samples.system, Packing(gamma)
-        self._preconditioner, self._guided_at = preconditioner, np.zeros(0)
-        self._guided = preconditioner is None
-
-    @property
-    def controls(self) -> Controls:
-        """See `ReducedProblem`."""
-        return self.fixed.controls
-
-    @property
-    def start(self) -> Array:
-        """See `ReducedProblem`."""
-        control = self.samples.system.scenarios.start[1]
-        return np.zeros(len(control)) if self.quadratic else control
+    def __init__(self, samples: Samples, fixed: FixedMatrices, beta: float, gamma: float) -> None:
+        super().__init__(system := samples.system, fixed, system.weights, beta, gamma)
+        self.samples, self.widths = samples, np.ones(1)
+        self.losses = [Split(system.loss, system.rest, system.bends)]
 
     def at(self, control: Array, near: Point | None = None) -> "SteadyPoint":
         """See `ReducedProblem`."""
         states = Remembered(states_of(self.samples, control))
         return SteadyPoint(self, self.samples, control, states, near)
 
-    def parts(self) -> list[Any]:
-        """See `ReducedProblem`."""
-        return [SteadyPart(self, limit) for limit in self.system.limits]
-
     def coarse(self) -> "Steady | None":
         """See `ReducedProblem`. With factors that serve every control, there is little to gain."""
         return None
 
-    def release(self) -> None:
-        """Drop the factors that are this problem's own. Collective."""
-        self.packing.release()
-
     def single(self, point: "SteadyPoint") -> Any:
         """A way from a sample's number to it alone and its states, which holds no factors."""
         return partial(_alone, self.samples.single(), point.control)
-
-    def preconditioner(
-        self, point: "SteadyPoint", samples: Samples, slopes: Array | None, bending: Bending | None
-    ) -> Preconditioner:
-        """The one in use, or a new one if that is too far from the Hessian at a point."""
-        if self.guide is not None:
-            return self.guide(point.control)
-        own, fixed = self._preconditioner, self.fixed
-        if own is None or is_stale(self, own.slopes, self._guided_at, slopes, point.control):
-            bent = None
-            if self._guided:
-                samples, bent = guide_at(samples, point.expansion, slopes, bending)
-                fixed, self._guided_at = fixed.on(samples.system), point.control
-            self._preconditioner = own = Preconditioner(samples, fixed, slopes, bent)
-        return own
-
-
-def is_stale(
-    problem: ReducedProblem, slopes: Array, control: Array, new_slopes: Array | None, new: Array
-) -> bool:
-    """Whether a preconditioner for some slopes and a control is too far from the Hessian now."""
-    if new_slopes is not None and abs(new_slopes - slopes).sum() > _LARGEST_DRIFT:
-        return True
-    if problem.quadratic:
-        return False
-    return problem.controls.relative_error(new - control, new) > _LARGEST_MOVE
 
 
 def _alone(single: Any, control: Array, index: int) -> tuple[Samples, Rows]:
@@ -122,23 +66,7 @@ def _alone(single: Any, control: Array, index: int) -> tuple[Samples, Rows]:
     return samples, states_of(samples, control)
 
 
-class Sums(NamedTuple):
-    """What one sweep adds up.
-
-    Attributes:
-        losses: One for each sample of the ensemble.
-        mean: The mean state.
-        variance: That of the state's point values.
-        spread: ``E |y - E y|_O^2``.
-    """
-
-    losses: Array
-    mean: Array
-    variance: Array
-    spread: float
-
-
-class SteadyPoint:
+class SteadyPoint(ReducedPoint):
     """A `Point` whose states are solved when they are first needed.
 
     Args:
@@ -157,25 +85,39 @@ class SteadyPoint:
     def __init__(
         self, problem: Steady, samples: Samples, control: Array, states: Rows, near: Point | None
     ) -> None:
-        self.problem, self.samples, self.control = problem, samples, control
-        self._system, self._states = samples.system, states
+        super().__init__(problem, control)
+        self.samples, self._system, self._states = samples, samples.system, states
         self._near = near.sums.mean if isinstance(near, SteadyPoint) else None
         self.expansion = Expansion(samples.system, states, control)
-        self._adjoints: tuple[Array, Remembered] | None = None
+        self._adjoints: tuple[Lagrangian, Remembered] | None = None
         self._pulled = np.zeros(0)
 
-    def of_part(self, problem: Steady, samples: Samples) -> "SteadyPoint":
-        """The same states under another functional."""
-        return SteadyPoint(problem, samples, self.control, self._states, self)
+    def _under(self, split: Split | None) -> System:
+        """The system with another functional for its loss."""
+        if split is None:
+            return self._system
+        return self._system.having(loss=split.bowl, rest=split.rest, bends=split.bends)
 
-    @cached_property
-    def sums(self) -> Sums:
+    def _expansion(self, number: int, split: Split | None) -> Expansion:
+        if split is None:
+            return self.expansion
+        return Expansion(self._under(split), self._states, self.control, str(number))
+
+    def _losses_of(self, number: int) -> Array:
+        samples = self.samples.on(self._under(self._system.limits[number - 1].split))
+        return SteadyPoint(self.problem, samples, self.control, self._states, self).losses
+
+    def _sums(self) -> Sums:
         """One sweep, which adds up deviations from a typical state so that nothing cancels."""
         system, loss, ranks = self._system, self._system.loss, self._system.ranks
         near = self._typical_state() if self._near is None else self._near
         slope, losses, rest = loss.gradient(near), np.zeros(system.count), system.rest
 
-        pull = Pull(system, self._adjoints_of(self.samples, None, 0.0)) if self.eager else None
+        pull = (
+            Pull(system, self._adjoints_of(self.samples, self.lagrangian(())))
+            if self.eager
+            else None
+        )
 
         def visit(group: Group, mean: Array, square: Array, energy: Array, *pulled: Array) -> None:
             deviation = self._states(group) - near
@@ -199,7 +141,7 @@ class SteadyPoint:
         spread = total(ranks.space, energy[0] - mean @ loss.hessian(mean))
         spread = spread if system.ensemble._signed else max(0.0, spread)
         variance = np.maximum(square - system.point_values(mean) ** 2, 0)
-        losses = total(ranks.world, losses) + (loss(near) if rest is None else 0)  # type: ignore[operator]
+        losses = total(ranks.world, losses) + (loss(near) if rest is None else 0)
         if rest is not None and not np.isfinite(losses).all():
             raise self._undefined(f"The {rest.name} of sample {np.argmin(np.isfinite(losses))}")
         losses.flags.writeable = False  # users' risk measures get this very array
@@ -227,11 +169,6 @@ class SteadyPoint:
         return mean / weight
 
     @property
-    def losses(self) -> Array:
-        """See `Point`."""
-        return self.sums.losses
-
-    @property
     def remainder(self) -> float:
         """See `Point`."""
         system, problem = self._system, self.problem
@@ -251,31 +188,80 @@ class SteadyPoint:
             whole = max(whole, float(system.weights @ abs(self.losses)))
         return abs(energy) <= 1e-22 * whole
 
-    def _adjoints_of(self, samples: Samples, slopes: Array | None, gamma: float) -> Any:
-        system = self._system
+    def _some(self, packing: Packing, counting: Array | None, exact: bool = True) -> Samples:
+        if counting is None:
+            return self.samples
+        return packing.covering(self.samples, self._system.weights, counting, exact).on(
+            self._system
+        )
+
+    def scan(self, visit: Scan, among: Array | None, direction: Array | None) -> None:
+        """See `ReducedPoint`."""
+        samples = self.samples
+        kept = not anywhere(samples.ranks.world, samples.kept < len(samples.indices))
+        samples = self._some(
+            self.problem.packing_alone, None if kept and direction is None else among
+        )
+        rows = self._states if direction is None else changes_of(samples, direction)
+        samples.sweep(lambda group: visit(group.indices, 0, rows(group)[None]))
+
+    def _rows(self, number: int, owners: Array, loads: Callable[..., Array] | None) -> Array:
+        system, limit = self._system, self._limit(number)
+        expansion, samples = self._expansion(number, limit.split if limit else None), self.samples
+        if packed := 2 * len(owners) < samples.count or not np.diff(owners).all():
+            samples = samples.subset(owners, keep=False)
+        rows = np.zeros((len(owners), system.controls.size))
+
+        def visit(group: Group) -> None:
+            first = samples.first + group.rows.start if packed else None
+            for places, own in rounds(owners, group.indices, first):
+                if loads is None:
+                    rhs = expansion.on_states(group)
+                else:
+                    rhs = np.zeros((len(group.indices), system.states.size))
+                    rhs[places] = loads(own, range(1))[0]
+                adjoints = group.solve(rhs, True)[places]
+                if system.fixed_coupling:
+                    rows[own] = system.fixed_coupling.T(adjoints)
+                else:
+                    rows[own] = system.coupling.multiply(group.coupling[places], adjoints, True)
+                if expansion.on_control is not None:
+                    rows[own] += expansion.on_control(group)[places]
+
+        samples.sweep(visit)
+        if packed:
+            samples.release()
+        return total(samples.ranks.samples, rows)
+
+    def _derivative(self, summand: Summand) -> Array:
+        expansion, slopes = self._expansion(summand.number, summand.split), summand.slopes
+        samples = self._some(self.problem.packing_alone, slopes != 0).on(expansion.system)
+        offset, extras = expansion.system.loss.slope, expansion.rest(slopes)
+        return adjoint_sum(samples, self._states, 0.0, slopes, offset=offset, extras=extras)
+
+    def _adjoints_of(self, samples: Samples, lagrangian: Lagrangian) -> Callable[[Group], Adjoints]:
+        system, slopes = self._system, lagrangian.slopes
         mean = self.sums.mean if "sums" in vars(self) else None
         extras = self.expansion.rest(system.weights if slopes is None else slopes)
-        terms = (samples, self._states, gamma, slopes)
+        extras += [self._expansion(*own[:2]).weighted(own.slopes) for own in lagrangian.others]
+        terms = (samples, self._states, self.problem.gamma, slopes)
         return adjoints_of(*terms, mean=mean, offset=system.loss.slope, extras=extras)
 
-    def gradient(self, slopes: Array | None = None) -> Array:
-        """See `Point`."""
-        problem, system, samples = self.problem, self._system, self.samples
+    def _gradient(self, lagrangian: Lagrangian) -> Array:
+        problem, system = self.problem, self._system
         of_cost = problem.beta * system.cost.gradient(self.control)
-        if slopes is not None:
-            samples = self._covering(slopes != 0, exact=True)
-        elif self.eager:
+        if self.eager and lagrangian.slopes is None and not lagrangian.others:
             _ = self.sums
             return self._pulled + of_cost
-        adjoints = self._adjoints_of(samples, slopes, problem.gamma)
+        samples = self._some(problem.packing, lagrangian.counting(False))
+        adjoints = self._adjoints_of(samples, lagrangian)
         if not system.problem._affine:  # the Hessian needs them too
-            kept = Remembered(partial(_weighted, adjoints))
-            self._adjoints = system.weights if slopes is None else slopes, kept
+            self._adjoints = lagrangian, (kept := Remembered(partial(_weighted, adjoints)))
             adjoints = partial(_noted, adjoints, kept)
         return pull_back(samples, adjoints) + of_cost
 
     def gradient_under(self, weights: Array, slopes: Array | None = None) -> Array:
-        """See `Point`."""
+        """The objective's gradient if the samples had other weights, in the variance too."""
         problem, system = self.problem, self._system
         samples: Any = Reweighted(self.samples, weights)
         extras = self.expansion.rest(weights if slopes is None else slopes)
@@ -283,66 +269,36 @@ class SteadyPoint:
         adjoints = adjoints_of(*terms, offset=system.loss.slope, extras=extras)
         return pull_back(samples, adjoints) + problem.beta * system.cost.gradient(self.control)
 
-    def _covering(self, counting: Array, exact: bool) -> Samples:
-        few = self.problem.packing.covering(self.samples, self._system.weights, counting, exact)
-        return few.on(self._system)
+    def _misfit(self, lagrangian: Lagrangian, exact: bool) -> SteadyMisfit:
+        problem, slopes, bending = self.problem, lagrangian.slopes, None
+        samples = self._some(problem.packing, lagrangian.counting(True), exact)
+        if self._system.bends is not None:
+            if self._adjoints is not None and self._adjoints[0] is lagrangian:
+                adjoints = self._adjoints[1]
+            else:
+                _ = self.sums if problem.gamma else None
+                afresh = partial(_weighted, self._adjoints_of(self.samples, lagrangian))
+                adjoints = Remembered(afresh, "passing")
+            bending = Bending(
+                self.expansion, problem.weights if slopes is None else slopes, adjoints
+            )
+        seconds, expansions = [Second(self.expansion, slopes, bending)], {0: self.expansion}
+        for number, split, slopes, _ in lagrangian.others:
+            expansions[number] = own = self._expansion(number, split)
+            if split and (split.curved or split.bends):
+                bending = Bending(own, slopes, own.states) if split.bends else None
+                seconds.append(Second(own, slopes, bending))
+        curvatures = [(expansions[number], own) for number, own in lagrangian.curvatures]
+        return SteadyMisfit(samples, problem.gamma, seconds, curvatures)
 
-    def _bending(self, slopes: Array, gamma: float) -> Bending | None:
-        if self._system.bends is None:
-            return None
-        known = self._adjoints if gamma == self.problem.gamma else None
-        if known is not None and np.array_equal(known[0], slopes):
-            return Bending(self.expansion, slopes, known[1])
-        _ = self.sums if gamma else None
-        adjoints = partial(_weighted, self._adjoints_of(self.samples, slopes, gamma))
-        return Bending(self.expansion, slopes, Remembered(adjoints, "passing"))
-
-    def hessian(
-        self, slopes: Array | None = None, curvature: Curvature | None = None, exact: bool = True
-    ) -> SteadyHessian:
-        """See `Point`."""
-        problem, samples = self.problem, self.samples
-        curvature = curvature or Curvature(np.zeros(0))
-        if slopes is not None:
-            counting = slopes != 0
-            counting[np.flatnonzero(curvature.sizes)] = True
-            samples = self._covering(counting, exact)
-        bending = self._bending(problem.weights if slopes is None else slopes, problem.gamma)
-        preconditioner = problem.preconditioner(self, samples, slopes, bending)
-        terms = (problem.controls, preconditioner, problem.beta, problem.gamma, problem.weights)
-        return SteadyHessian(*terms, slopes, curvature, samples, self.expansion, bending)
-
-    def along(self, direction: Array) -> Line:
-        """See `Point`. It takes one sweep."""
-        problem, system, changes = self.problem, self._system, changes_of(self.samples, direction)
-        loss, cost, comm, count = system.loss, system.cost, system.ranks.space, system.count
-        terms, centre = np.zeros((4, count)), self.sums.mean
-        of_losses = self._bending(np.ones(count), 0.0)
-        of_spread = self._bending(np.zeros(count), 1.0) if problem.gamma else None
-
-        def visit(group: Group, mean: Array) -> None:
-            change, own = changes(group), np.zeros((4, len(group.indices)))
-            weighted = loss.hessian(change)
-            own[0] = self.expansion.rates(group, change, direction)
-            own[1] = own[3] = np.vecdot(weighted, change)
-            if of_losses is not None:
-                own[1] += of_losses.energies(group, change, direction)
-            if problem.gamma:
-                own[2] = np.vecdot(weighted, self._states(group) - centre)
-            if of_spread is not None:
-                own[3] += of_spread.energies(group, change, direction) / group.weights
-            terms[:, group.indices] = own
-            mean += group.weights @ change
-
-        (mean,) = self.samples.sweep(visit, system.states.size)
-        rates, bends, *of_variance = total(system.ranks.world, terms)
-        rate, bend = of_variance @ system.weights - [0, dot(comm, mean, loss.hessian(mean))]
-        return Line(
-            rates,
-            bends,
-            problem.gamma * rate + problem.beta * dot(comm, direction, cost.gradient(self.control)),
-            problem.gamma * bend + problem.beta * dot(comm, direction, cost.hessian(direction)),
-        )
+    def subjects(self, lagrangian: Lagrangian) -> list[tuple[System, Array]]:
+        """For each constraint in an adjoint, the system with it for its loss, and its slopes."""
+        system = self.problem.system
+        return [
+            (system.having(loss=split.bowl, rest=split.rest), slopes)
+            for _, split, slopes, _ in lagrangian.others
+            if split
+        ]
 
 
 def _weighted(adjoints: Any, group: Group) -> Array:

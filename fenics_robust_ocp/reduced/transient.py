@@ -1,85 +1,89 @@
 """A PDE in time, linear or not, with any losses."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..backends.recurrence import product
+from ..backends.recurrence import Load, product
+from ..discretization.limits import Split, Walls
+from ..discretization.stepping import Stepping, Summed
 from ..errors import ProblemError, UndefinedError
-from ..optimisers.seam import Controls, Line, Point
+from ..linalg.lanczos import Operator
+from ..optimisers.controls import Controls
+from ..optimisers.seam import Point
 from ..preconditioner.deflation import representatives
 from ..preconditioner.in_time import PreconditionerInTime
 from ..runtime.parallel import Array, dot, total
-from ..statement.risk import Curvature
+from ..sweeps.controls_in_time import controls_in_time
+from ..sweeps.fixed import FixedMatrices
 from ..sweeps.marches import Cohort, Marches
-from ..sweeps.path_adjoints import (
-    Aim,
-    adjoints,
-    bent_energies,
-    loss_gradients,
-    observed,
-    parts_in,
-    pull_back,
-)
-from ..sweeps.paths import Drive, Path, Stage
+from ..sweeps.path_adjoints import Aim, adjoints, backward, observed, parts_in, pull_back
+from ..sweeps.paths import Drive, Path
+from .contacts import Scan
+from .lagrangian import Lagrangian, Summand
 from .packing import Packing
-from .parts import TransientPart
+from .point import Reduced, ReducedPoint, Sums, rounds
 from .reweighted import Reweighted
-from .steady import Sums, is_stale
-from .transient_hessian import TransientHessian
+from .transient_hessian import TransientMisfit
 
 _FEWEST_IN_A_START = 16
 
 
-class Transient:
+class Transient(Reduced):
     """``F_i(y_i^n, y_i^(n-1), u^n) = 0`` for all steps n, as a `ReducedProblem`.
 
     Args:
         marches: The samples.
-        controls: The space of the control, in space and time.
+        fixed: The solvers of one step's fixed matrices.
         beta: The weight of the cost.
         gamma: The weight of the variance.
-        preconditioner: Makes one for some samples, their aim and a control.
+        lasting: Holds the preconditioner that serves every solve, if there can be such a one.
         weights: Those of the ensemble's samples, if they are not its own.
-
-    Attributes:
-        guide: As in `Steady`.
     """
-
-    guide: Callable[[Array], PreconditionerInTime] | None = None
 
     def __init__(
         self,
         marches: Marches,
-        controls: Controls,
+        fixed: FixedMatrices,
         beta: float,
         gamma: float,
-        preconditioner: Callable[[Marches, Aim, Drive], PreconditionerInTime],
+        lasting: list[PreconditionerInTime] | None = None,
         weights: Array | None = None,
     ) -> None:
-        self.marches, self.controls, self.beta, self.gamma = marches, controls, beta, gamma
-        self.stepping, self.system = marches.stepping, marches.stepping.system
-        self.weights = self.system.weights if weights is None else weights
-        self.quadratic, self.packing = self.system.problem._quadratic, Packing(gamma)
-        self._make = preconditioner
-        self._preconditioner: PreconditionerInTime | None = None
-        self._made_for: tuple[Array, Array] | None = None
+        system = marches.stepping.system
+        super().__init__(system, fixed, system.weights if weights is None else weights, beta, gamma)
+        self.marches, self.stepping, self._lasting = marches, marches.stepping, lasting
+        self.widths, self._under = self.stepping.widths, dict[int, Stepping]()
+        self.losses = [Split(own.bowl, own.rest, own.bends) for own in self.stepping.losses]
 
-    @property
-    def start(self) -> Array:
-        """See `ReducedProblem`."""
-        control = np.tile(self.system.scenarios.start[1], len(self.stepping.spans))
-        return np.zeros(len(control)) if self.quadratic else control
+    def controls_of(self, fixed: FixedMatrices) -> Controls:
+        """See `Reduced`."""
+        return controls_in_time(self.stepping, fixed)
+
+    def by_step(self, control: Array) -> Array:
+        """See `Reduced`."""
+        return self.stepping.by_step(control)
+
+    def joined(self, rows: Array) -> Array:
+        """See `Reduced`."""
+        return self.stepping.joined(rows)
+
+    def under(self, number: int, split: Split | None = None) -> Stepping:
+        """The steps with a quantity for their loss. Bounds on the state bring a functional."""
+        if not number:
+            return self.stepping
+        if isinstance(limit := self.system.limits[number - 1], Walls):
+            return self.stepping.under(split or limit.split, np.ones(len(self.widths)))
+        if number not in self._under:
+            self._under[number] = self.stepping.under(limit.split, self.widths)
+        return self._under[number]
 
     def at(self, control: Array, near: Point | None = None) -> "TransientPoint":
         """See `ReducedProblem`."""
         return TransientPoint(self, control, near)
-
-    def parts(self) -> list[Any]:
-        """See `ReducedProblem`."""
-        return [TransientPart(self, limit) for limit in self.system.limits]
 
     def coarse(self) -> "Transient | None":
         """See `ReducedProblem`."""
@@ -87,40 +91,47 @@ class Transient:
         if self.system.problem._affine or count < 6 * _FEWEST_IN_A_START:
             return None
         chosen, shares = representatives(self.weights, max(_FEWEST_IN_A_START, count // 16))
-        terms = (self.beta, self.gamma, self._make, np.bincount(chosen, shares, len(self.weights)))
-        return Transient(self.marches.subset(chosen, shares), self.controls, *terms)
+        terms = (self.beta, self.gamma, None, np.bincount(chosen, shares, len(self.weights)))
+        return Transient(self.marches.subset(chosen, shares), self.fixed, *terms)
 
     def release(self) -> None:
         """See `ReducedProblem`."""
-        self.packing.release()
+        super().release()
         if self.marches.count < len(self.weights):
             self.marches.release()
 
-    def covering(self, counting: Array, exact: bool) -> Marches:
+    def covering(self, packing: Packing, counting: Array | None, exact: bool = True) -> Marches:
         """Some samples that include the marked ones. A nonlinear state stays with its cohort."""
-        if not self.system.problem._affine:
+        if counting is None or not self.system.problem._affine:
             return self.marches
-        return self.packing.covering(self.marches, self.weights, counting, exact)
+        return packing.covering(self.marches, self.weights, counting, exact)
 
-    def preconditioner(self, point: "TransientPoint", marches: Marches, aim: Aim) -> Any:
-        """The one in use, or a new one if that is too far from the Hessian at a point."""
-        if self.guide is not None:
-            return self.guide(point.control)
-        now = self.weights if aim.densities is None else aim.densities, point.control
-        if self._made_for is None or is_stale(self, *self._made_for, *now):
-            self._preconditioner = None  # its factors, before the next one's are made
-            self._preconditioner, self._made_for = self._make(marches, aim, point.drive), now
-        return self._preconditioner
+    def preconditioner(
+        self, fixed: FixedMatrices, marches: Marches, aim: Aim, at: Drive, known: Operator | None
+    ) -> PreconditionerInTime:
+        """The lasting one if it serves, or else a new one."""
+        own = PreconditionerInTime(self.controls_of(fixed), fixed, marches, aim, at, known)
+        plain = aim.densities is None and fixed is self.fixed and not aim.bends(self.stepping)
+        if self._lasting is None or not plain:
+            return own
+        self._lasting[:] = self._lasting or [own]
+        return self._lasting[0]
 
 
-class TransientPoint:
+class TransientPoint(ReducedPoint):
     """A `Point` whose states are found when they are first needed."""
 
     def __init__(self, problem: Transient, control: Array, near: Point | None) -> None:
-        self.problem, self.control, self.drive = problem, control, Drive(problem.stepping, control)
-        self._stepping, self._system = problem.stepping, problem.system
+        super().__init__(problem, control)
+        self.drive, self._stepping = Drive(problem.stepping, control), problem.stepping
         self._marches, self._comm = problem.marches, problem.system.ranks.space
         self._near = near.sums.mean if isinstance(near, TransientPoint) else None
+
+    def _losses_of(self, number: int) -> Array:
+        other = TransientPoint(self.problem, self.control, self)
+        other.drive, other._stepping = self.drive, self.problem.under(number)
+        other._marches = self._marches.on(other._stepping)
+        return other.losses
 
     def _path(self, cohort: Cohort) -> Path:
         return Path(self._marches, cohort, self.drive)
@@ -128,8 +139,7 @@ class TransientPoint:
     def _shape(self) -> tuple[int, int]:
         return self._stepping.count, self._system.states.size
 
-    @cached_property
-    def sums(self) -> Sums:
+    def _sums(self) -> Sums:
         """One sweep, which adds up deviations from a typical trajectory so that nothing cancels."""
         system, parts, is_trial = self._system, self._stepping.losses, self._near is not None
         near = self._mean_states(self._marches, slice(1)) if self._near is None else self._near
@@ -187,11 +197,6 @@ class TransientPoint:
         tails = ((part, rows[part.first :]) for part in self._stepping.losses)
         return sum(part.weights @ np.vecdot(own, part.hessian(own)) for part, own in tails)
 
-    @property
-    def losses(self) -> Array:
-        """See `Point`."""
-        return self.sums.losses
-
     @cached_property
     def remainder(self) -> float:
         """See `Point`."""
@@ -211,12 +216,16 @@ class TransientPoint:
             whole = max(whole, float(self.problem.weights @ abs(self.losses)))
         return abs(energy) <= 1e-22 * whole
 
-    def aim(self, slopes: Array | None) -> Aim:
-        """The objective without the cost, for some slopes of the risk."""
-        if not self.problem.gamma:
-            return Aim(slopes)
+    def aim(self, lagrangian: Lagrangian, centred: bool = True) -> Aim:
+        """What depends on the samples. Unless it is centred, it lacks the mean states."""
+        others: dict[Summed, Array] = {
+            self.problem.under(*own[:2]).losses[0]: own.slopes for own in lagrangian.others
+        }
+        aim = Aim(lagrangian.slopes, self.problem.gamma, None, others)
+        if not (aim.gamma and centred):
+            return aim
         mean = self.sums.mean if "sums" in vars(self) else self._mean_states(self._marches)
-        return Aim(slopes, self.problem.gamma, observed(self._stepping, mean))
+        return replace(aim, mean=observed(self._stepping, mean))
 
     def _of_cost(self) -> Array:
         cost = self._stepping.cost
@@ -224,70 +233,78 @@ class TransientPoint:
         rows *= self.problem.beta * cost.weights[:, None]
         return self._stepping.joined(rows)
 
-    def gradient(self, slopes: Array | None = None) -> Array:
-        """See `Point`."""
-        aim = self.aim(slopes)
-        marches = self._marches if slopes is None else self.problem.covering(slopes != 0, True)
+    def scan(self, visit: Scan, among: Array | None, direction: Array | None) -> None:
+        """See `ReducedPoint`."""
+        problem, change = (
+            self.problem,
+            None if direction is None else Drive(self._stepping, direction),
+        )
+        marches = problem.covering(problem.packing_alone, None if change is None else among)
+
+        def look(cohort: Cohort) -> None:
+            if among is None or among[cohort.indices].any():
+                for stage in Path(marches, cohort, self.drive).stages(change, change is None):
+                    rows = stage.states if change is None else stage.changes
+                    visit(cohort.indices, stage.steps.start, rows.rows)
+
+        marches.sweep(look)
+
+    def _rows(self, number: int, owners: Array, loads: Callable[..., Array] | None) -> Array:
+        system, stepping, marches = self._system, self.problem.under(number), self._marches
+        few = 2 * len(owners) < marches.count or not np.diff(owners).all()
+        packed = few and system.problem._affine
+        marches = (marches.subset(owners, keep=False) if packed else marches).on(stepping)
+        rows, each = np.zeros((len(owners), len(self.control))), Aim(np.ones(system.count))
+
+        def of_loads(path: Path, places: Array, own: Array) -> Any:
+            carried = None
+            for stage in path.backwards(None, False):
+                load = Load(np.zeros(path.shape(stage)))
+                load.own[:, places] = loads(own, stage.steps)  # type: ignore[index, misc]
+                found, carried = backward(path, stage, load, carried)
+                yield stage, found, None
+
+        def visit(cohort: Cohort) -> None:
+            path = Path(marches, cohort, self.drive)
+            for places, own in rounds(owners, cohort.indices, cohort.first if packed else None):
+                pulled = np.zeros((stepping.count, len(places), system.controls.size))
+                legs = adjoints(path, each) if loads is None else of_loads(path, places, own)
+                for stage, found, direct in legs:
+                    found = path.pulled(stage, found) + (0 if direct is None else direct)
+                    pulled[stage.steps] = found[:, places]
+                rows[own] = stepping.joined(pulled.swapaxes(0, 1))
+
+        try:
+            marches.sweep(visit)
+        finally:
+            if packed:
+                marches.release()
+        return total(marches.ranks.samples, rows)
+
+    def _derivative(self, summand: Summand) -> Array:
+        problem, aim = self.problem, Aim(summand.slopes)
+        marches = problem.covering(problem.packing_alone, summand.slopes != 0)
+        marches = marches.on(problem.under(summand.number, summand.split))
+        return pull_back(marches, self.drive, lambda path: adjoints(path, aim))
+
+    def _gradient(self, lagrangian: Lagrangian) -> Array:
+        aim, problem = self.aim(lagrangian), self.problem
+        marches = problem.covering(problem.packing, lagrangian.counting(False))
         gradient = pull_back(marches, self.drive, lambda path: adjoints(path, aim))
         gradient += self._of_cost()
         return gradient
 
     def gradient_under(self, weights: Array, slopes: Array | None = None) -> Array:
-        """See `Point`."""
+        """See `SteadyPoint`."""
         marches: Any = Reweighted(self._marches, weights)
         aim, gamma = Aim(slopes), self.problem.gamma
         if gamma:
             aim = Aim(slopes, gamma, observed(self._stepping, self._mean_states(marches)))
         return pull_back(marches, self.drive, lambda path: adjoints(path, aim)) + self._of_cost()
 
-    def hessian(
-        self, slopes: Array | None = None, curvature: Curvature | None = None, exact: bool = True
-    ) -> TransientHessian:
-        """See `Point`."""
-        problem, marches = self.problem, self._marches
-        curvature = curvature or Curvature(np.zeros(0))
-        if slopes is not None:
-            counting = slopes != 0
-            counting[np.flatnonzero(curvature.sizes)] = True
-            marches = problem.covering(counting, exact)
-        aim = self.aim(slopes) if self._stepping.bent else Aim(slopes, problem.gamma)
-        preconditioner = problem.preconditioner(self, marches, aim)
-        terms = (problem.controls, preconditioner, problem.beta, problem.gamma, problem.weights)
-        return TransientHessian(*terms, slopes, curvature, marches, self.drive, aim)
-
-    def along(self, direction: Array) -> Line:
-        """See `Point`. It takes one sweep."""
-        problem, stepping, system = self.problem, self._stepping, self._system
-        change, centre, count = Drive(stepping, direction), self.sums.mean, system.count
-        terms, each = np.zeros((4, count)), Aim(np.ones(count))
-        of_spread = Aim(np.zeros(count), 1.0, observed(stepping, centre))
-
-        def add(own: Array, path: Path, stage: Stage) -> None:
-            changes, (on_states, on_control) = stage.changes.rows, loss_gradients(path, stage, each)
-            own[0] += np.vecdot(on_states.rows(changes.shape), changes).sum(axis=0)
-            if on_control is not None:
-                own[0] += np.vecdot(on_control, change.rows[stage.steps][:, None]).sum(axis=0)
-            for part, where, at in parts_in(path, stage):
-                weighted = product(part.hessian, changes[where])
-                own[1::2] += part.weights[at] @ np.vecdot(weighted, changes[where])
-                if problem.gamma:
-                    away = stage.states.rows[where] - centre[stage.steps[where]][:, None]
-                    own[2] += part.weights[at] @ np.vecdot(weighted, away)
-
-        def visit(cohort: Cohort, mean: Array) -> None:
-            path, own = self._path(cohort), np.zeros((4, len(cohort.indices)))
-            for stage in path.stages(change):
-                add(own, path, stage)
-                mean[stage.steps] += cohort.weights @ stage.changes.rows
-            if stepping.bent:
-                own[1] += bent_energies(path, each, change)
-            if problem.gamma and not path.affine:
-                own[3] += bent_energies(path, of_spread, change) / cohort.weights
-            terms[:, cohort.indices] = own
-
-        (mean,) = self._marches.sweep(visit, self._shape())
-        rates, bends, *of_variance = total(system.ranks.world, terms)
-        rate, bend = of_variance @ problem.weights - [0, total(self._comm, self._energy(mean))]
-        of_cost = problem.beta * dot(self._comm, direction, problem.controls.cost(direction))
-        rate = problem.gamma * rate + dot(self._comm, direction, self._of_cost())
-        return Line(rates, bends, rate, problem.gamma * bend + of_cost)
+    def _misfit(self, lagrangian: Lagrangian, exact: bool) -> TransientMisfit:
+        problem = self.problem
+        marches = problem.covering(problem.packing, lagrangian.counting(True), exact)
+        aim = self.aim(lagrangian, self._stepping.bent)
+        curvatures = [(problem.under(number), own) for number, own in lagrangian.curvatures]
+        return TransientMisfit(marches, self.drive, aim, curvatures, problem.preconditioner)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..optimisers.augmented import limit_of
+from ..optimisers.task import Minimum
+from ..optimisers.terms import risk_of, scale_of
 
 _CONFIDENCE = 0.95
 
@@ -39,22 +40,21 @@ class ConstraintReport:
 
 
 def reports_of(
-    point: Any, multipliers: Any, rtol: float, drawn: bool
+    point: Any, found: Minimum | None, rtol: float, drawn: bool
 ) -> tuple[ConstraintReport, ...]:
     """Those of a point, with intervals if its samples are ``drawn`` afresh. Collective."""
-    problem, reports = point.problem, []
-    weights, _ = problem.weights, point.losses
-    for number, part in enumerate(problem.parts()):
-        try:
-            value, _, scale, excesses = limit_of(part, problem.controls).standing(point)
-        finally:
-            part.release()
-        kept = excesses <= rtol * scale
+    reports = []
+    for limit, own in zip(point.problem.system.limits, point.problem.quantities[1:], strict=True):
+        (values, size), weights = point.values(own.number), own.weights
+        scale = found.scales[own.number - 1] if found and found.scales else scale_of(own, size)
+        kept = np.maximum(values - own.upper, own.lower - values) <= rtol * scale
         share = 1.0 if kept.all() else float(np.clip(weights @ kept, 0, 1))
-        interval = (share, share) if part.certain else _interval(share, 1 / (weights @ weights))
-        multiplier = None if multipliers is None else float(multipliers[number])
-        terms = (float(value), share, interval if drawn else None, multiplier)
-        reports.append(ConstraintReport(repr(part.constraint), *terms))
+        interval = (share, share) if limit.certain else _interval(share, 1 / (weights @ weights))
+        multiplier = float(found.duals[own.number].values.sum()) if found and found.duals else None
+        value = float(values[0]) if limit.certain else risk_of(own, values)
+        reports.append(
+            ConstraintReport(own.name, value, share, interval if drawn else None, multiplier)
+        )
     return tuple(reports)
 
 

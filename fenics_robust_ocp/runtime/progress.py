@@ -16,8 +16,8 @@ import psutil
 
 logger = logging.getLogger("fenics_robust_ocp")
 
-# No time remaining: that of one sweep says little about the solve's.
-_BAR = "{desc:<30} |{bar:20}| {n}/{total} samples, {elapsed}"
+# No time remaining: that of one sweep says little about the solve's. Narrow screens cut the end.
+_BAR = "{desc}, {n}/{total} samples |{bar}| {elapsed}"
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
 
@@ -77,7 +77,7 @@ def _launchers_terminal() -> TextIO | None:
 
 
 class Progress:
-    """One bar that runs through the samples in each sweep, beside the latest error.
+    """One bar that runs through the samples in each sweep, beside the latest iterate.
 
     Args:
         comm: Only its rank 0 draws.
@@ -85,13 +85,13 @@ class Progress:
     """
 
     def __init__(self, comm: MPI.Intracomm, wanted: bool | None) -> None:
-        self._wanted = comm.rank == 0 and (bool(_terminal()) if wanted is None else wanted)
+        self.wanted = comm.rank == 0 and (bool(_terminal()) if wanted is None else wanted)
         self._bar: Any = None
 
     @contextmanager
     def shown(self) -> Iterator[None]:
         """Draw the bar while the block runs, and then wipe it."""
-        if self._wanted:
+        if self.wanted:
             from tqdm import tqdm
 
             self._bar = tqdm(

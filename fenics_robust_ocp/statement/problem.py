@@ -42,8 +42,9 @@ class Problem:
         control: The ``fem.Function`` u, or a ``fem.Constant`` that holds a few amplitudes.
         ensemble: The samples of whatever is random in the residual, the loss and the state's
             Dirichlet values.
-        loss: A functional of the state, and perhaps of the control and of what is random.
-        beta: The weight of the cost, positive.
+        loss: A functional of the state, and perhaps of the control and of what is random. If a
+            constraint holds the state, it may hold the control alone, or be None.
+        beta: The weight of the cost. If it is zero, the cost only measures steps and errors.
         bcs: Dirichlet conditions on the state. Their value may be the control.
         gamma: The weight of the state's variance.
         cost: A convex quadratic functional of the control; ``0.5 * inner(u, u) * dx`` by default.
@@ -112,7 +113,7 @@ class Problem:
                 self.final_loss = self._prepare.functional("final loss", time.final_loss)
             self.residual = self._prepare.residual(residual)
             self.cost = self._prepare.functional("cost", cost)
-            self.beta = checks.number("beta", beta)
+            self.beta = checks.number("beta", beta, zero=True)
             self.gamma = checks.number("gamma", gamma, zero=True)
             self.bcs = requirements.conditions("bcs", bcs, self._states)
             self.control_bcs = requirements.conditions("control_bcs", control_bcs, [self.control])
@@ -121,6 +122,7 @@ class Problem:
             requirements.check_equation(self)
             self._set_constraints(constraints)
             self._set_loss(loss)
+            requirements.check_objective(self, self.beta)
             requirements.check_ensemble(self, ensemble)
         requirements.warn_of_volume_cost(self)
         requirements.warn_of_second_dt(self)
@@ -188,12 +190,11 @@ class Problem:
 
     def _set_loss(self, loss: Any) -> None:
         self.loss = ufl.Form([])
-        if loss is None and self.time is not None and self.final_loss is None:
-            raise ProblemError("The loss is None. Give one, or give TimeSteps a final_loss.")
-        if loss is not None or self.time is None:
+        if loss is not None:
             self.loss = self._prepare.functional("loss", loss)
         functionals = (form for form in self._forms[1:] if not form.empty())
-        self._loss_degree = max(forms.degree(form, self._unknowns) for form in functionals)
+        degrees = (forms.degree(form, self._unknowns) for form in functionals)
+        self._loss_degree = max(degrees, default=0)
         requirements.check_loss(self)
 
     def _varied(self, loss: Any, bounds: Any, sparsity: Any, risk: Any) -> "Problem":

@@ -60,16 +60,31 @@ def check_equation(problem: "Problem") -> None:
 
 
 def check_loss(problem: "Problem") -> None:
-    """Refuse a loss that no state changes."""
+    """Refuse a problem in which the state does not count."""
     if any(sharing(form.coefficients(), *problem._previous) for form in problem._losses):
         raise ProblemError(
             "The loss holds the previous state. Write it with the state alone; for a fixed "
             "target, use a copy of the initial state."
         )
-    if not any(forms.degree(form, problem._states) for form in problem._losses):
+    held = (forms.degree(form, problem._states) for form in problem._forms[1:] if not form.empty())
+    if any(held) or any(isinstance(own, StateBounds) for own in problem.constraints):
+        return
+    if not problem._losses:
+        final = ", give TimeSteps a final_loss" * bool(problem.time)
+        raise ProblemError(f"The loss is None. Give one{final}, or a constraint on the state.")
+    raise ProblemError(
+        "The loss does not depend on the state, and nor does a constraint. Write one with the very "
+        "Function that you pass as the state, such as 0.5 * (y - target)**2 * dx."
+    )
+
+
+def check_objective(problem: "Problem", beta: float) -> None:
+    """Refuse an objective that no control changes."""
+    varies = any(forms.degree(form, problem._unknowns) for form in problem._losses)
+    if not (beta or problem.sparsity or varies):
         raise ProblemError(
-            "The loss does not depend on the state. Write it with the very Function that you "
-            "pass as the state, such as 0.5 * (y - target)**2 * dx."
+            "With beta = 0 and no loss of the state or the control, there is nothing to minimise. "
+            "Give a loss, or a positive beta for the cheapest control that keeps the constraints."
         )
 
 

@@ -60,10 +60,6 @@ class Risk:
     def _lacks(self, method: str) -> ProblemError:
         return ProblemError(f"The risk measure {type(self).__name__} needs a method `{method}`.")
 
-    def _smoothed(self, centre: Array, stiffness: float) -> "Risk":
-        """Itself, or for a risk with kinks a smooth one whose slopes are drawn to the centre."""
-        return self
-
     def _expansion(self, losses: Array, weights: Array) -> tuple[Array, Curvature]:
         """The gradient and the Hessian."""
 
@@ -190,71 +186,20 @@ class CVaR(_BuiltIn):
 
     def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
         """The value and a subgradient; CVaR is piecewise linear."""
-        order = np.argsort(-losses, kind="stable")
-        filled = np.minimum(np.cumsum(weights[order]) / (1 - self.level), 1)
-        slopes = np.empty(len(losses))
-        slopes[order] = np.diff(filled, prepend=0)
+        slopes = tail_shares(losses, weights / (1 - self.level))
         return float(slopes @ losses), slopes, np.zeros(len(losses))
 
-    def _smoothed(self, centre: Array, stiffness: float) -> Risk:
-        return ProximalCVaR(self.level, centre, stiffness / (1 - self.level))
 
-
-@dataclass(frozen=True, eq=False)
-class ProximalCVaR(_BuiltIn):
-    """The augmented Lagrangian of CVaR, which is smooth.
-
-    It is the largest ``p @ losses - sum((p - centre)^2 / weights) / (2 stiffness)`` over CVaR's
-    own set of p. Moving the centre to the maximiser, again and again, leads to CVaR's optimum.
-    """
-
-    level: float
-    centre: Array
-    stiffness: float
-
-    def _wishes(self, losses: Array, weights: Array) -> tuple[Array, Array, float]:
-        """``p / weights`` before it is clipped, where it is not clipped, and a central loss."""
-        cap = 1 / (1 - self.level)
-        pivot = losses[np.argmax(np.minimum(self.centre, cap * weights - self.centre))]
-        wish = self.centre / weights + self.stiffness * (losses - pivot)
-        # The total of clip(wish - t, 0, cap) falls piecewise linearly in t: bisect on its kinks.
-        kinks = np.sort(np.concatenate([wish - cap, wish]))
-        low, high = 0, len(kinks) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            if weights @ np.clip(wish - kinks[middle], 0, cap) >= 1:
-                low = middle
-            else:
-                high = middle
-        between = (wish >= kinks[high]) & (wish - cap <= kinks[low])
-        wish -= kinks[low]
-        if between.any():
-            wish -= (weights @ np.clip(wish, 0, cap) - 1) / weights[between].sum()
-        return wish, between, pivot
-
-    def towards(self, slopes: Array, losses: Array, weights: Array) -> Curvature:
-        """The curvature, with that of the secant to some slopes for the clipped samples."""
-        wish, between, _ = self._wishes(losses, weights)
-        shares = secant(wish, slopes / weights, 1 / (1 - self.level))
-        return Curvature(self.stiffness * weights * np.maximum(shares, between))
-
-    def _derivatives(self, losses: Array, weights: Array) -> tuple[float, Array, Array]:
-        wish, between, pivot = self._wishes(losses, weights)
-        slopes = weights * np.clip(wish, 0, 1 / (1 - self.level))
-        penalty = ((slopes - self.centre) ** 2 / weights).sum() / (2 * self.stiffness)
-        value = float(pivot + slopes @ (losses - pivot) - penalty)
-        return value, slopes, self.stiffness * weights * between
-
-
-def secant(wishes: Array, aims: Array, cap: float = np.inf) -> Array:
-    """The slope of ``clip(x, 0, cap)`` between some wishes and aims, or zero if it is tiny."""
-    own, aims = np.clip(wishes, 0, cap), np.clip(aims, 0, cap)
-    slopes = abs(aims - own) / np.maximum(abs(aims - wishes), 1e-300)
-    return np.where((wishes > 0) & (wishes < cap), 1, slopes * (slopes > 1e-4))
+def tail_shares(values: Array, caps: Array) -> Array:
+    """The shares p with ``0 <= p <= caps`` and ``sum(p) = 1`` that make ``p @ values`` largest."""
+    order = np.argsort(-values, kind="stable")
+    shares = np.empty(len(values))
+    shares[order] = np.diff(np.minimum(np.cumsum(caps[order]), 1), prepend=0)
+    return shares
 
 
 def tail_of(risk: Risk, losses: Array, weights: Array) -> float:
-    """How far a risk lies above the mean; never zero, since it scales the rounding of kinks."""
+    """How far a risk lies above the mean; never zero, since it serves as a scale."""
     gap = risk.value(losses, weights) - float(weights @ losses)
     return max(gap, 1e-9 * float(abs(losses).max()), 1e-290)
 

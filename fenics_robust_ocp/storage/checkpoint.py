@@ -26,11 +26,12 @@ from ..spaces.dofs import owned_dofs
 from ..spaces.element_codec import describe_element
 from . import archive, safe_files
 from .fingerprint import TOLERANCE, Mark
+from .multipliers import COLUMNS
 from .safe_files import StrPath, writing
 from .snapshots import FunctionSnapshot, in_first_copy
 
 FORMAT = "fenics-robust-ocp checkpoint"
-VERSION = 3  # which has a row of values for each time step; a steady problem writes version 2
+VERSION = 4
 
 _REMEDY = "Choose another path, or delete the file to start afresh."
 
@@ -62,7 +63,7 @@ def _reserve(path: Path, stack: ExitStack) -> None:
 
 @dataclass
 class Checkpoint:
-    """The latest control and history of one problem, in one file that any number of ranks reads.
+    """The latest iterate and history of one problem, in one file that any number of ranks reads.
 
     All methods are collective over ``comm``, and only its rank 0 touches the file. They raise
     ProblemError if it holds anything but this problem's checkpoint.
@@ -71,11 +72,13 @@ class Checkpoint:
         path: The file, which need not exist. See `reserved`.
         fingerprints: By format version, the values that tell this problem from others.
         comm: The ranks that hold the control: one or more copies of its mesh.
+        multipliers: The rows of a `MultiplierTable`, which `read` sets and `write` stores.
     """
 
     path: Path
     fingerprints: Mapping[int, Mapping[str, Any]]
     comm: MPI.Intracomm
+    multipliers: Array = field(default_factory=lambda: np.zeros((0, COLUMNS)), init=False)
     _space: fem.FunctionSpace | None = field(default=None, init=False)
     _tables: dict[str, Array] = field(default_factory=dict, init=False)
 
@@ -93,6 +96,10 @@ class Checkpoint:
             if header.get("element") != describe_element(control.ufl_element()):
                 raise self._mismatch("the control has another element")
             history = [float(entry) for entry in arrays["history"]]
+            if header["version"] > 3:
+                self.multipliers = table = arrays["multipliers"].astype(float)
+                if table.shape[1:] != (COLUMNS,) or not np.isfinite(table).all():
+                    raise ValueError(f"the multipliers are not rows of {COLUMNS} numbers")
             names = FunctionSnapshot._fields[1:]
             snapshot = FunctionSnapshot(control.ufl_element(), *(arrays[name] for name in names))
             steps = [snapshot.values] if rows is None else snapshot.values
@@ -131,6 +138,7 @@ class Checkpoint:
                 header = {"format": FORMAT, "version": version, "fingerprint": marks}
                 header["element"] = describe_element(control.ufl_element())
                 arrays["history"] = np.array(history, dtype=float)
+                arrays["multipliers"] = self.multipliers
                 safe_files.replace(self.path, archive.pack(header, arrays))
 
     def _open(self, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Array]] | None:
@@ -142,9 +150,9 @@ class Checkpoint:
             if header["format"] != FORMAT:
                 raise ValueError("it has another format")
             archive.check_version(header, VERSION, self.path)
-            if header["version"] not in self.fingerprints:
+            stored, given = header["fingerprint"], self.fingerprints.get(header["version"])
+            if given is None or ("rows" in stored) != ("rows" in given):
                 raise self._mismatch("only one of the two depends on time")
-            stored, given = header["fingerprint"], self.fingerprints[header["version"]]
             differences = [
                 _difference(key, stored.get(key, "absent"), given.get(key, "absent"))
                 for key in {**given, **stored}

@@ -1,5 +1,8 @@
-"""Report each iteration, and write it to the checkpoint if there is one."""
+"""Report each iteration, show it to the callback, and write it to any checkpoint."""
 
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -7,28 +10,64 @@ import numpy as np
 from dolfinx import fem
 
 from ..discretization.system import System
-from ..runtime.parallel import Array, anywhere
-from ..runtime.progress import Progress, report
+from ..errors import ConvergenceError
+from ..optimisers.seam import Multipliers
+from ..optimisers.task import Minimum
+from ..runtime.parallel import Array, anywhere, together
+from ..runtime.progress import Progress, logger, report
 from .checkpoint import Checkpoint
 from .fingerprint import fingerprint
 from .fingerprint_in_time import fingerprint_in_time
+from .multipliers import MultiplierTable
 from .old_fingerprint import old_fingerprint
 from .safe_files import StrPath
 
 
+@dataclass(frozen=True)
+class Iteration:
+    """What a callback gets after each step.
+
+    Attributes:
+        iteration: The steps so far, with those of a run that this one resumes.
+        objective: The objective at the control.
+        error: The latest entry of the history.
+        violation: The most by which a constraint is broken, as a share of its scale.
+        control: A new Function, or in time a sequence of them.
+    """
+
+    iteration: int
+    objective: float
+    error: float
+    violation: float
+    control: Any
+
+
+class Stopped(ConvergenceError):
+    """The callback has raised StopIteration."""
+
+
 class Journal:
-    """The record of one solve.
+    """The record of one solve. Collective.
 
     Attributes:
         earlier: The history of the run that this one resumes, but for its last entry.
         error: That entry.
+        duals: That run's multipliers.
+        latest: The latest finite iterate of this run.
+        watched: Whether anybody sees the objective of each iterate.
     """
 
-    def __init__(self, system: System, progress: Progress) -> None:
-        self._system, self._progress = system, progress
+    def __init__(
+        self, system: System, progress: Progress, callback: Callable[[Iteration], Any] | None
+    ) -> None:
+        self._system, self._progress, self._callback = system, progress, callback
         self._checkpoint: Checkpoint | None = None
         self.earlier: list[float] = []
-        self.error = 1.0
+        self.error, self.duals = 1.0, list[Multipliers]()
+        self.latest: Minimum | None = None
+        logged = system.ranks.world.rank == 0 and logger.isEnabledFor(logging.INFO)
+        self._called = anywhere(system.ranks.world, callback is not None)
+        self.watched = anywhere(system.ranks.world, self._called or progress.wanted or logged)
 
     def resume(self, path: StrPath, samples: Any, beta: float, gamma: float) -> Array | None:
         """Write to a checkpoint from now on. Returns its control, if the file exists."""
@@ -36,33 +75,58 @@ class Journal:
         self._control = fem.Function(controls.space)
         if system.problem.time is not None:
             self._stepping = samples.stepping
-            marks = {3: fingerprint_in_time(self._stepping, beta, gamma)}
+            marks = dict.fromkeys((3, 4), fingerprint_in_time(self._stepping, beta, gamma))
             rows = np.empty((len(self._stepping.spans), self._control.x.array.size))
         else:
-            marks = {2: fingerprint(system, beta, gamma), 1: {}}
+            marks = dict.fromkeys((2, 4), fingerprint(system, beta, gamma)) | {1: {}}
             if system.problem._quadratic and system.rest is None:  # version 1 knew no others
                 marks[1] = old_fingerprint(system, samples.moments().operator, beta, gamma)
         self._checkpoint = checkpoint = Checkpoint(Path(path), marks, system.ranks.world)
-        history = checkpoint.read(self._control, rows)
+        self._table, history = MultiplierTable(system), checkpoint.read(self._control, rows)
         if history is None:
             return None
         *self.earlier, self.error = history
+        self.duals = self._table.duals(checkpoint.multipliers)
         report(self._system.ranks.world, "Resuming after iteration %d.", len(self.earlier))
         return (self._control.x.array if rows is None else rows)[..., controls.dofs].ravel()
 
-    def record(self, history: list[float], control: Array) -> None:
-        """Take note of this run's latest iterate."""
-        text = f"iteration {len(self.earlier) + len(history) - 1}, error {history[-1]:.2e}"
+    def record(
+        self, to_function: Callable[[Array], Any], objective: Callable[[Array], float], now: Minimum
+    ) -> None:
+        """Take note of an iterate, given a way to its Function and to a missing objective."""
+        world, history = self._system.ranks.world, self.earlier + now.history
+        finite, value = not anywhere(world, ~np.isfinite(now.control)), now.objective
+        called = finite and self._called and len(now.history) > 1
+        value = objective(now.control) if called and value is None else value
+        text = f"iteration {len(history) - 1}, error {history[-1]:.2e}"
+        text += "" if value is None else f", objective {value:.6g}"
+        text += f", violation {now.violation:.1e}" if self._system.limits else ""
         self._progress.describe(text)
-        report(self._system.ranks.world, "%s", text)
-        if not anywhere(self._system.ranks.world, ~np.isfinite(control)):
-            self.save(self.earlier + history, control)
+        report(world, "%s", text)
+        if not finite:
+            return
+        self.latest = replace(now, history=list(now.history), point=None)
+        self.save(replace(self.latest, history=history))
+        if not called or value is None:
+            return
+        shown = len(history) - 1, value, history[-1], now.violation, to_function(now.control)
+        with together(world):
+            try:
+                if self._callback is not None:  # which may be given on one rank alone
+                    self._callback(Iteration(*shown))
+            except StopIteration:
+                raise Stopped(
+                    f"The callback stopped the solve after iteration {shown[0]}."
+                ) from None
 
-    def save(self, history: list[float], control: Array) -> None:
+    def save(self, now: Minimum) -> None:
         """Write an iterate with its whole history."""
-        if self._checkpoint is not None and self._system.problem.time is not None:
-            (rows,) = self._system.controls.expand(self._stepping.by_row(control))
-            self._checkpoint.write(self._control, history, rows)
-        elif self._checkpoint is not None:
-            (self._control.x.array[:],) = self._system.controls.expand(control)
-            self._checkpoint.write(self._control, history)
+        if self._checkpoint is None:
+            return
+        controls, rows = self._system.controls, None
+        if self._system.problem.time is None:
+            (self._control.x.array[:],) = controls.expand(now.control)
+        else:
+            (rows,) = controls.expand(self._stepping.by_row(now.control))
+        self._checkpoint.multipliers = self._table.rows(now.duals)
+        self._checkpoint.write(self._control, now.history, rows)

@@ -29,9 +29,9 @@ _VTK_CELLS = {
 _VTK_KINDS = {"f": "Float", "i": "Int", "u": "UInt"}
 
 
-def vtu(functions: Mapping[str, fem.Function]) -> bytes:
+def vtu(functions: Mapping[str, fem.Function], converged: bool = True) -> bytes:
     """The content of a .vtu file with functions on one mesh, which this rank holds alone."""
-    return vtu_writer(functions)()
+    return vtu_writer(functions, converged)()
 
 
 def pvd(files: Mapping[str, float]) -> bytes:
@@ -43,7 +43,9 @@ def pvd(files: Mapping[str, float]) -> bytes:
     return _text(root)
 
 
-def vtu_writer(functions: Mapping[str, fem.Function]) -> Callable[[], bytes]:
+def vtu_writer(
+    functions: Mapping[str, fem.Function], converged: bool = True
+) -> Callable[[], bytes]:
     """Encode the mesh once. The call gives `vtu` of the values that the functions have by then."""
     parts = _named_parts(functions)
     domain = next(iter(parts.values())).domain
@@ -69,6 +71,9 @@ def vtu_writer(functions: Mapping[str, fem.Function]) -> Callable[[], bytes]:
         header_type="UInt64",
     )
     grid = ElementTree.SubElement(root, "UnstructuredGrid")
+    if not converged:
+        _add(notes := ElementTree.SubElement(grid, "FieldData"), "not_converged", np.ones(1))
+        notes[0].set("NumberOfTuples", "1")
     piece = ElementTree.SubElement(
         grid, "Piece", NumberOfPoints=str(count), NumberOfCells=str(cells)
     )

@@ -71,7 +71,7 @@ def save_result(
             header |= {"blocks": blocks} if version > 1 else {}
             arrays |= {"losses": np.asarray(result.losses), "weights": np.asarray(result.weights)}
             arrays |= {"times": np.asarray(result.times, dtype=float)} if version > 2 else {}
-            views = _paraview_files(Playback(snapshot), blocks, result.times)
+            views = _paraview_files(Playback(snapshot), blocks, result.times, result._converged)
             if picture is not None:
                 views[result_folder.PICTURE] = picture
             summary = {name: getattr(result, name) for name in _SUMMARY}
@@ -196,7 +196,7 @@ def _take_steps(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def _paraview_files(
-    playback: Playback, blocks: int | None, times: Array | None
+    playback: Playback, blocks: int | None, times: Array | None, converged: bool
 ) -> dict[str, Content]:
     """One file or series for all that lies on the first block's mesh, and one for each other."""
     groups = {
@@ -212,7 +212,7 @@ def _paraview_files(
             files.setdefault(stem if apart else result_folder.FIELDS, {})[key] = functions[key]
 
     def steps(fields: dict[str, fem.Function], names: list[str]) -> Iterator[tuple[str, bytes]]:
-        content = vtu_writer(fields)
+        content = vtu_writer(fields, converged)
         for step, name in enumerate(names):
             for key in fields:
                 playback.at(key, step)
@@ -221,7 +221,7 @@ def _paraview_files(
     views: dict[str, Content] = {}
     for stem, fields in files.items():
         if times is None or playback.snapshot.steps.keys().isdisjoint(fields):
-            views[f"{stem}.vtu"] = vtu(fields)
+            views[f"{stem}.vtu"] = vtu(fields, converged)
         else:
             folder, names = result_folder.step_names(stem, len(times) - 1)
             views[folder] = steps(fields, names)

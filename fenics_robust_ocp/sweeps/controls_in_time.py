@@ -10,8 +10,8 @@ from ..backends.inverse import Inverse
 from ..discretization.stepping import Stepping
 from ..linalg.lanczos import Operator
 from ..linalg.sparse import Family, everywhere
+from ..optimisers.controls import Controls
 from ..optimisers.faces import Penalty
-from ..optimisers.seam import Controls
 from ..runtime.parallel import Array, anywhere
 from .fixed import FixedMatrices
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +18,23 @@ class Expansion:
 
     Attributes:
         on_control: The rows of the gradient in the control; None if the loss does not hold it.
+        prefix: That of its slots, which tells a constraint's from the loss's.
     """
 
-    def __init__(self, system: System, states: Rows, control: Array) -> None:
-        self.system, self.states = system, states
+    def __init__(self, system: System, states: Rows, control: Array, prefix: str = "") -> None:
+        self.system, self.states, self.prefix = system, states, prefix
         # A closure and no method, so that no cycle keeps a point's memory alive.
         self.inputs = inputs = partial(_inputs, system, states, control)
         self.on_control: Rows | None = None
         self._rest: Rows | None = None
         if (rest := system.rest) is not None:
-            self._rest = Remembered(lambda group: rest.on_states(inputs(group)), "on states")
+            self._rest = Remembered(
+                lambda group: rest.on_states(inputs(group)), prefix + "on states"
+            )
             if (direct := rest.on_control) is not None:
-                self.on_control = Remembered(lambda group: direct(inputs(group)), "on control")
+                self.on_control = Remembered(
+                    lambda group: direct(inputs(group)), prefix + "on control"
+                )
 
     def on_states(self, group: Group) -> Array:
         """The rows of the gradient in the state."""
@@ -74,7 +80,10 @@ class Bending:
             inputs, own = expansion.inputs(group), densities[group.indices]
             return assemble(bends.weighted(inputs, own, lambda: multiplier * adjoints(group)))
 
-        self.entries = {k: Remembered(partial(entries, a), k) for k, a in bends.blocks.items()}
+        self.entries = {
+            k: Remembered(partial(entries, a), expansion.prefix + k)
+            for k, a in bends.blocks.items()
+        }
 
     def rows(self, group: Group, changes: Array, direction: Array) -> list[Array | None]:
         """The products with (change of the state, direction): rows on each, or None for zero."""
@@ -95,3 +104,35 @@ class Bending:
         """This rank's part of each sample's quadratic form."""
         pairs = zip(self.rows(group, changes, direction), (changes, direction), strict=True)
         return np.sum([np.vecdot(rows, of) for rows, of in pairs if rows is not None], axis=0)
+
+
+class Second(NamedTuple):
+    """The second derivatives of ``slopes @ losses``: the constant O, and any `Bending`."""
+
+    expansion: Expansion
+    slopes: Array | None
+    bending: Bending | None
+
+    def of(self, weights: Array) -> Array:
+        """The slopes, which are some weights if there are none."""
+        return weights if self.slopes is None else self.slopes
+
+    def _of_bowl(self, group: Group, changes: Array) -> Array:
+        slopes = group.weights if self.slopes is None else self.slopes[group.indices]
+        return slopes[:, None] * self.expansion.system.loss.hessian(changes)
+
+    def times(self, direction: Array) -> Extra:
+        """Their term of a Hessian's product."""
+        bent = self.bending and self.bending.times(direction)
+
+        def extra(group: Group, changes: Array) -> tuple[Array | None, Array | None]:
+            on_states, on_control = bent(group, changes) if bent else (None, None)
+            rows = self._of_bowl(group, changes)
+            return rows if on_states is None else rows + on_states, on_control
+
+        return extra
+
+    def energies(self, group: Group, changes: Array, direction: Array) -> Array:
+        """This rank's part of each sample's quadratic form."""
+        bent = self.bending.energies(group, changes, direction) if self.bending else 0
+        return bent + np.vecdot(changes, self._of_bowl(group, changes))

@@ -16,10 +16,17 @@ from ..discretization.system import System
 from ..discretization.unknowns import Unknowns
 from ..linalg.lanczos import noise
 from ..linalg.sparse import Matrix
+from ..optimisers.controls import Controls
 from ..optimisers.faces import Penalty
-from ..optimisers.seam import Controls
 from ..runtime.parallel import Array, Ranks, dot, largest
 from ..spaces.dofs import is_nodal
+
+_LEAST_FOR_ROWS = 2**24  # bytes, which are little beside those of Python itself
+
+
+def memory_for_rows(memory: int) -> int:
+    """The optimiser's share, for the gradients of samples and constraints."""
+    return memory // 4
 
 
 def coarsening_of(unknowns: Unknowns) -> Coarsening | None:
@@ -42,10 +49,14 @@ class FixedMatrices:
         return Inverse.of(matrix, request, self.system.ranks.world, **traits)
 
     def on(self, system: System) -> "FixedMatrices":
-        """Those of a system with the same cost, which share its inverse."""
-        other = FixedMatrices(system, self.request)
+        """Those of another system, with this one's cost and its inverse."""
+        other = FixedMatrices(system.having(cost=self.system.cost), self.request)
         other._norm = self._norm
         return other
+
+    def with_norm(self, norm: Matrix) -> "FixedMatrices":
+        """Those for a cost with another Hessian."""
+        return FixedMatrices(self.system.having(cost=Bowl(norm)), self.request)
 
     @cached_property
     def _norm(self) -> tuple[Matrix, Inverse]:
@@ -73,7 +84,7 @@ class FixedMatrices:
             weights = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
         penalty = Penalty(system.lower, system.upper, weights, self._comm)
         faces = partial(_face_inverse, self.norm, system.cost, self.control_request, system.ranks)
-        memory = self.request.memory * self._comm.size
+        memory = max(memory_for_rows(self.request.memory), _LEAST_FOR_ROWS)
         terms = (penalty, system.constrained, system.controls.total, faces, memory)
         return Controls(system.ranks, system.cost.hessian, self.norm, self._norm[1], *terms)
 

@@ -21,7 +21,7 @@ from ..runtime.progress import Progress, event
 from ..statement.risk import is_mean
 from .groups import Tally
 from .newton import StateSolver
-from .schedule import in_threads
+from .schedule import ONE_SWEEP, in_threads
 
 _LEG_BYTES = 3 << 19  # of one array of a leg, so that a few stay in cache
 _WORK_ARRAYS = 8
@@ -46,6 +46,7 @@ class Cohort:
     Attributes:
         indices: Their numbers in the ensemble.
         weights: Their weights.
+        first: The place of the first among the samples of all ranks.
         room: The names of what there is room for during a visit.
         keeps: The names of what outlasts one.
         trajectories: The memory of those among them.
@@ -53,6 +54,7 @@ class Cohort:
 
     indices: Array
     weights: Array
+    first: int
     room: set[str]
     keeps: set[str] = field(default_factory=set)
     _shelves: dict[str, tuple[object, dict[int, Any]]] = field(default_factory=dict)
@@ -117,6 +119,7 @@ class Marches:
         chosen = np.arange(system.count) if chosen is None else chosen
         weights = system.weights[chosen] if weights is None else weights
         self.count, share = len(chosen), self.ranks.share(len(chosen))
+        self._first = share.start
         self._plan(chosen[share], weights[share], memory, threads if backend.threaded else 1)
         self.kept = self.ranks.world.allreduce(memory - self.free, MPI.MAX)
 
@@ -160,7 +163,7 @@ class Marches:
             self.snapshots = max(self.snapshots, affordable)
             left -= 2 * threads * step * size * self.snapshots
         self.cohorts = [
-            Cohort(indices[at : at + step], weights[at : at + step], room)
+            Cohort(indices[at : at + step], weights[at : at + step], self._first + at, room)
             for at in range(0, len(indices), step)
         ]
         self._names = list(wanted)
@@ -200,9 +203,10 @@ class Marches:
         other.accuracy = accuracy
         return other
 
-    def subset(self, chosen: Array, weights: Array | None = None) -> "Marches":
+    def subset(self, chosen: Array, weights: Array | None = None, keep: bool = True) -> "Marches":
         """Some of the samples, shared out and packed anew, in the memory that is not kept."""
-        means = (self.free, self.threads, self.tally, self._progress)
+        memory = self.free if keep else min(self.free, ONE_SWEEP)
+        means = (memory, self.threads, self.tally, self._progress)
         return Marches(self.stepping, self.backend, *means, chosen, weights)
 
     def single(self) -> Callable[[int], "Marches"]:

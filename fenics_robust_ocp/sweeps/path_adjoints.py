@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,32 +25,42 @@ class Aim:
         densities: One for each sample of the ensemble; the cohorts' weights by default.
         gamma: The weight of the variance.
         mean: With gamma, the mean states as `observed`.
+        others: More sums, such as constraints, each with densities of its own.
     """
 
     densities: Array | None
     gamma: float = 0.0
     mean: Any = None
+    others: dict[Summed, Array] = field(default_factory=dict)
 
-    def of(self, cohort: Cohort) -> Array:
-        """The densities of a cohort."""
-        return cohort.weights if self.densities is None else self.densities[cohort.indices]
+    def of(self, cohort: Cohort, part: Summed | None = None) -> Array:
+        """The densities of a cohort, in the losses or in another sum."""
+        densities = self.densities if part is None else self.others.get(part, self.densities)
+        return cohort.weights if densities is None else densities[cohort.indices]
+
+    def bends(self, stepping: Stepping) -> bool:
+        """Whether its Hessian has other terms than those of the losses' constant Hessians."""
+        return stepping.bent or any(part.curved or part.bends for part in self.others)
 
 
-def parts_in(path: Path, stage: Stage) -> Iterator[tuple[Summed, slice, slice]]:
-    """Each loss that counts on a leg, with the places of `Summed.within`."""
-    for part in path.stepping.losses:
+def parts_in(
+    path: Path, stage: Stage, aim: Aim | None = None
+) -> Iterator[tuple[Summed, slice, slice]]:
+    """Each loss or other sum of an aim that counts on a leg, with the places of `Summed.within`."""
+    for part in (*path.stepping.losses, *(aim.others if aim else ())):
         if stage.steps.stop > part.first:
             yield part, *part.within(stage.steps)
 
 
 def loss_gradients(path: Path, stage: Stage, aim: Aim) -> tuple[Load, Array | None]:
     """The derivatives of an aim in each state of a leg, and in the control at each."""
-    states, densities = stage.states.rows, aim.of(path.cohort)[:, None]
+    states = stage.states.rows
     load = _quadratic_terms(path, stage, aim, states, aim.mean, slopes=True)
     on_control = Load()
-    for part, where, own in parts_in(path, stage):
+    for part, where, own in parts_in(path, stage, aim):
         if part.rest is None:
             continue
+        densities = aim.of(path.cohort, part)[:, None]
         for position, weight in zip(range(len(states))[where], part.weights[own], strict=True):
             inputs = path.inputs(stage.steps[position], states[position])
             load.add(weight * densities * part.rest.on_states(inputs), states.shape, position)
@@ -64,12 +74,15 @@ def _quadratic_terms(
     path: Path, stage: Stage, aim: Aim, rows: Array, mean: Any, slopes: bool = False
 ) -> Load:
     """``p_i (O x_i + slope) + gamma w_i O (x_i - mean)``, times each step's weight."""
-    densities, spread, whole = aim.of(path.cohort), aim.gamma * path.cohort.weights, Load()
-    for part, where, own in parts_in(path, stage):
-        weights, shared = part.weights[own, None], []
+    whole = Load()
+    for part, where, own in parts_in(path, stage, aim):
+        if (other := part in aim.others) and not (part.curved or (slopes and part.rest is None)):
+            continue
+        weights, shared, gamma = part.weights[own, None], [], aim.gamma * (not other)
+        densities, spread = aim.of(path.cohort, part), gamma * path.cohort.weights
         load = Load(given=rows[where], scales=weights * (densities + spread), matrix=part.hessian)
-        if aim.gamma:
-            shared.append((-aim.gamma * weights * mean[part.final][own], path.cohort.weights))
+        if gamma:
+            shared.append((-gamma * weights * mean[part.final][own], path.cohort.weights))
         if slopes and part.rest is None:
             shared.append((weights * part.slopes[own], densities))
         if len(shared) == 2 and aim.densities is None:
@@ -78,7 +91,7 @@ def _quadratic_terms(
             if load.shared is not None:
                 load.add(load.shares[:, None] * load.shared[:, None], rows[where].shape)
             load.shared, load.shares = vectors, shares
-        if not part.final:
+        if not (part.final or other):
             whole = load
         else:
             whole.add(load.rows(rows[where].shape), rows.shape, where)
@@ -90,9 +103,10 @@ def observed(stepping: Stepping, mean: Array) -> dict[bool, Array]:
     return {part.final: part.hessian(mean[part.first :]) for part in stepping.losses}
 
 
-def _backward(
+def backward(
     path: Path, stage: Stage, load: Load, carried: Array | None, accuracy: float = 0.0
 ) -> tuple[Array, Array]:
+    """The adjoints of a leg, and what they carry to the leg before it."""
     rows = np.empty(path.shape(stage)) if load.own is None else load.own
     carried = path.matrices(stage).recurrence.within(accuracy).backward(rows, carried, load)
     return path.marches.tally.note(path.cohort.indices, rows), carried
@@ -103,7 +117,7 @@ def adjoints(path: Path, aim: Aim, direction: Drive | None = None) -> Iterator[P
     carried = None
     for stage in path.backwards(direction):
         load, direct = loss_gradients(path, stage, aim)
-        rows, carried = _backward(path, stage, load, carried)
+        rows, carried = backward(path, stage, load, carried)
         yield stage, rows, direct
 
 
@@ -111,10 +125,10 @@ def bent_rows(
     path: Path, aim: Aim, direction: Drive, states: bool = False
 ) -> Iterator[tuple[Stage, dict[str, Array]]]:
     """For each leg from the last on, the products of its `Bends` with the changes, by variable."""
-    cohort, bent = path.cohort, path.stepping.bent
+    cohort, bent = path.cohort, path.stepping.bent or any(own.bends for own in aim.others)
     shelf = dict(cohort.shelf("bends", aim)) if bent else {}
     legs: Iterator[Any]
-    if bent and not path.affine and len(shelf) < len(path.marches.legs):
+    if path.stepping.bent and not path.affine and len(shelf) < len(path.marches.legs):
         legs = adjoints(path, aim, direction)
     else:
         legs = ((stage, None, None) for stage in path.backwards(direction, states or bent))
@@ -136,27 +150,27 @@ def _bends(path: Path, stage: Stage, aim: Aim, multipliers: Array | None) -> lis
     """For each loss and step of a leg: its `Bends`, its position, and their entries."""
     system, states, found = path.system, stage.states, []
     tested = None if multipliers is None else -system.sign * ~system.prescribed * multipliers[0]
-    for part, where, own in parts_in(path, stage):
+    for part, where, own in parts_in(path, stage, aim):
         for position, weight in zip(range(len(stage.steps))[where], part.weights[own], strict=True):
             if part.bends is not None:
                 at = path.inputs(
                     stage.steps[position], states.rows[position], states.previous(position)
                 )
-                at = part.bends.weighted(at, weight * aim.of(path.cohort), tested)
+                at = part.bends.weighted(at, weight * aim.of(path.cohort, part), tested)
                 entries = {key: assemble(at) for key, assemble in part.bends.blocks.items()}
                 found.append((part.bends, position, entries))
     return found
 
 
 def adjoint_changes(
-    path: Path, aim: Aim, direction: Drive, mean: Any, pulls: Array | None
+    path: Path, aim: Aim, direction: Drive, mean: Any, pulls: list[tuple[Stepping, Aim]]
 ) -> Iterator[Pulled]:
-    """The change of `adjoints` along a direction, if the densities change by ``pulls``.
+    """The change of `adjoints` along a direction, plus the adjoints of some ``pulls``.
 
     With gamma, ``mean`` is the mean change of the states, as `observed`.
     """
     carried = None
-    for stage, bent in bent_rows(path, aim, direction, pulls is not None):
+    for stage, bent in bent_rows(path, aim, direction, bool(pulls)):
         load, shape = (
             _quadratic_terms(path, stage, aim, stage.changes.rows, mean),
             path.shape(stage),
@@ -164,12 +178,12 @@ def adjoint_changes(
         direct = Load(bent.get("u"))
         if "y" in bent:
             load.add(bent["y"], shape)
-        if pulls is not None:
-            on_states, on_control = loss_gradients(path, stage, Aim(pulls))
+        for stepping, pull in pulls:
+            on_states, on_control = loss_gradients(path.on(stepping), stage, pull)
             load.add(on_states.rows(shape), shape)
             if on_control is not None:
                 direct.add(on_control, on_control.shape)
-        rows, carried = _backward(path, stage, load, carried, path.marches.accuracy)
+        rows, carried = backward(path, stage, load, carried, path.marches.accuracy)
         if "p" in bent:  # which only a leg of one step has
             carried += bent["p"][0]
         yield stage, rows, direct.own

@@ -1,5 +1,6 @@
 """The way of some samples through time: their states, and the changes of those."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -67,6 +68,12 @@ class Path:
         self.stepping, self.system = marches.stepping, marches.stepping.system
         self._scenarios, self.affine = self.system.scenarios, self.system.problem._affine
         self._random = self._scenarios.at(cohort.indices)
+
+    def on(self, stepping: Stepping) -> "Path":
+        """The same under other losses."""
+        other = copy.copy(self)
+        other.stepping = stepping
+        return other
 
     def inputs(self, step: int, states: Array | None, previous: Array | None = None) -> Inputs:
         """Those of a step. Without previous states, they have the initial one."""

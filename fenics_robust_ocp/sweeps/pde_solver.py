@@ -25,7 +25,8 @@ from ..runtime.parallel import anywhere, together
 from ..runtime.progress import Progress, report, warn
 from ..runtime.resources import Room, free_memory, show_bytes
 from ..statement.problem import Problem
-from .fixed import coarsening_of
+from ..statement.risk import is_mean
+from .fixed import coarsening_of, memory_for_rows
 from .groups import Tally
 from .samples import Samples
 
@@ -249,9 +250,11 @@ def require_room(problem: Problem, memory: int) -> None:
 
 
 def spare_memory(system: System, memory: int, backend: Backend) -> int:
-    """Roughly what the maps, the shared matrices and a preconditioner leave. Collective."""
+    """Roughly what the shared matrices, a preconditioner and the optimiser leave. Collective."""
     families = system.operator, system.coupling
     held = 36 * sum(own.terms if own.plain else own.entries.nnz for own in families)
     held += 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
     held += BESIDE_MULTIGRID * system.typical.local.nnz * (backend.name == "multigrid")
+    if system.limits or not is_mean(system.problem.risk):
+        held += memory_for_rows(memory)
     return max(0, memory - system.ranks.world.allreduce(held, MPI.MAX))

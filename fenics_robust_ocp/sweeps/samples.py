@@ -13,7 +13,7 @@ from ..linalg.sparse import multiply_rows
 from ..runtime.parallel import Array, Ranks, anywhere, together, total
 from ..runtime.progress import Progress, event
 from .groups import Group, GroupCache, Tally
-from .schedule import Schedule, in_threads
+from .schedule import ONE_SWEEP, Schedule, in_threads
 
 FEWEST_IN_A_HESSIAN = 256
 
@@ -50,6 +50,7 @@ class Samples:
 
     Attributes:
         indices: The numbers of this rank's samples.
+        first: The place of the first among those of all ranks.
         kept: How many of them keep their factors.
         accuracy: The relative error that will do for changes of the states and for adjoints.
     """
@@ -77,6 +78,7 @@ class Samples:
         if not system.problem._affine:  # a sample stays with the rank that knows its state
             own = self.ranks.share(system.count)
             share = slice(*np.searchsorted(chosen, [own.start, own.stop]))
+        self.first = share.start
         self.indices, weights = chosen[share].copy(), weights[share].copy()
         may_thin = (
             not system.problem._affine and 4 * FEWEST_IN_A_HESSIAN <= self.count == system.count
@@ -108,9 +110,10 @@ class Samples:
         """Whether a sweep would find the kept groups ready."""
         return self._groups.holds(self.system) and self._groups.moments is not None
 
-    def subset(self, chosen: Array, weights: Array | None = None) -> "Samples":
+    def subset(self, chosen: Array, weights: Array | None = None, keep: bool = True) -> "Samples":
         """Some of the samples, shared out and packed anew, in the memory left over."""
-        means = (self.schedule.spare_memory, self.schedule.threads, self._tally, self._progress)
+        memory = min(self.schedule.spare_memory, np.inf if keep else ONE_SWEEP // 4)
+        means = (int(memory), self.schedule.threads, self._tally, self._progress)
         return Samples(self.system, self.backend, *means, chosen, weights)
 
     def single(self) -> Callable[[int], "Samples"]:

@@ -10,6 +10,8 @@ from mpi4py import MPI
 from ..backends.protocol import Backend
 from ..discretization.system import System
 
+ONE_SWEEP = 2**26  # bytes, with which a sweep that keeps nothing runs at full speed
+
 _WORK_VECTORS = 8  # per sample in flight
 
 

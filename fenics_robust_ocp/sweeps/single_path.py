@@ -1,8 +1,7 @@
 """The states or the adjoints of one sample in time, solved anew."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ..discretization.system import System
 from ..discretization.unknowns import Unknowns
@@ -23,14 +22,12 @@ class SinglePath:
         system: The discrete problem.
         control: The control.
         aim: What the adjoints belong to.
-        pulls: For each constraint that pushes, steps with it for their loss, and its slopes.
     """
 
     alone: Callable[[int], Marches]
     system: System
     control: Array
     aim: Aim
-    pulls: Sequence[tuple[Any, Array]] = ()
 
     def __call__(self, index: int, adjoint: bool = False) -> Series:
         """Collective over one copy of the mesh."""
@@ -41,14 +38,8 @@ class SinglePath:
             path = Path(marches, cohort, Drive(marches.stepping, self.control))
             for stage in () if adjoint else path.stages():
                 out[stage.steps] = stage.states.rows[:, 0]
-            aims = [(marches.stepping, self.aim), *((own, Aim(p)) for own, p in self.pulls)]
-            for stepping, aim in aims * adjoint:
-                for stage, rows, _ in adjoints(
-                    Path(marches.on(stepping), cohort, path.control), aim
-                ):
-                    out[stage.steps] -= (
-                        system.sign * ~system.prescribed * rows[:, 0] / cohort.weights
-                    )
+            for stage, rows, _ in adjoints(path, self.aim) if adjoint else ():
+                out[stage.steps] -= system.sign * ~system.prescribed * rows[:, 0] / cohort.weights
 
         try:
             (rows,) = marches.sweep(visit, (marches.stepping.count, system.states.size))

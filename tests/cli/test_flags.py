@@ -175,8 +175,10 @@ def test_bad_input_gets_one_message(refused, words, message):
 
 
 @pytest.mark.mpi
-def test_no_convergence(refused):
-    assert "not converged" in refused(*SMALL, "--beta", 1e-6, "--max-it", 1, status=1)
+def test_no_convergence(refused, tmp_path):
+    words = [*SMALL, "--beta", 1e-6, "--max-it", 1, "--out", tmp_path / "result"]
+    assert "not converged" in refused(*words, status=1)
+    assert not (tmp_path / "result" / "result.json").exists()
 
 
 @pytest.mark.mpi

@@ -184,7 +184,9 @@ def test_the_bar_is_drawn_on_a_terminal_and_then_wiped(ranks):
     out, drawn = on_a_terminal(*SLOW, 3000 * ranks, ranks=ranks)
     assert out.startswith("objective")
     frames = [frame for frame in drawn.split("\r") if frame]
-    assert any(re.match(r"iteration \d+, error .*\d+/3000", frame) for frame in frames)
+    assert any(
+        re.match(r"iteration \d+, error .*, objective .*\d+/3000", frame) for frame in frames
+    )
     assert all(len(frame) <= 70 and "\n" not in frame for frame in frames)
     assert frames[-1].isspace()
 

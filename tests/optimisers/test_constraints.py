@@ -14,8 +14,7 @@ from ufl import ds, dx
 import fenics_robust_ocp as rocp
 from constrained_reference import Program
 from fenics_robust_ocp import Constraint, CVaR, StateBounds
-from fenics_robust_ocp.optimisers.bundle import Bundle
-from fenics_robust_ocp.optimisers.seam import Controls
+from fenics_robust_ocp.optimisers.controls import Controls
 from general_cases import (
     WORLD,
     Square,
@@ -247,7 +246,6 @@ def test_other_means(name, options):
 @pytest.mark.parametrize("name", ["level", "both walls"])
 def test_more_contacts_than_can_be_stored(name, space, monkeypatch):
     monkeypatch.setattr(Controls, "most_rows", 4)
-    monkeypatch.setattr(Bundle, "fill", None)
     solution = rocp.solve(problem_of(arguments_of(name, rocp.split_ranks(space))))
     assert_optimal(solution, optimum_of(name))
 

@@ -12,8 +12,9 @@ from scipy import optimize
 import convex_reference as small
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
-from fenics_robust_ocp.optimisers import active_set, prediction
+from fenics_robust_ocp.optimisers.qp import predictor
 from fenics_robust_ocp.preconditioner import inverse_hessian, resolvents
+from fenics_robust_ocp.reduced.hessian import ReducedHessian
 
 WORLD = MPI.COMM_WORLD
 CASES = {
@@ -59,13 +60,25 @@ def test_objective_is_that_of_clarabel(name):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
 @pytest.mark.parametrize("name", ["bounds at a tiny beta", "sparsity and bounds"])
-def test_a_surrogate_that_misleads_costs_only_steps(name, monkeypatch):
-    def worst_guess(curvature, penalty, face, point):
-        control = np.where(point.gradient > 0, penalty.upper, penalty.lower)
-        return penalty.face(control), control, False
+def test_a_surrogate_that_misleads_costs_only_steps(name, factor, monkeypatch):
+    true = ReducedHessian.model
 
-    monkeypatch.setattr(active_set, "predict", worst_guess)
+    class Wrong:
+        exact = True
+
+        def __init__(self, model):
+            self.model = model
+
+        def __call__(self, direction):
+            return factor * self.model(direction)
+
+        def inverse(self, free, diagonal=0.0):
+            inverse = self.model.inverse(free, diagonal / factor)
+            return lambda residual: inverse(residual) / factor
+
+    monkeypatch.setattr(ReducedHessian, "model", lambda hessian: Wrong(true(hessian)))
     solution = rocp.solve(small.problem(WORLD, **CASES[name]))
     assert solution.objective == pytest.approx(small.optimum(**CASES[name]), rel=1e-6)
 
@@ -75,19 +88,19 @@ def test_a_surrogate_that_misleads_costs_only_steps(name, monkeypatch):
 @pytest.mark.parametrize("name", ["CVaR and all", "bounds off zero", "a bound that varies"])
 def test_the_interior_point_method_finds_the_face(name, low_rank, monkeypatch):
     """No pivot is allowed, so a prediction settles only if the face that it is given is right."""
-    settled, predict = [], prediction.predict
+    settled, predict = [], predictor.Predictor.__call__
 
     def watched(*arguments):
         found = predict(*arguments)
-        settled.append(found[2])
+        settled.append(found.settled)
         return found
 
     def of_low_rank(surrogate, least_shift, samples):
         controls = surrogate.fixed.controls
         return resolvents.LowRankResolvents(controls, surrogate.misfit, least_shift, controls.total)
 
-    monkeypatch.setattr(prediction, "_PATIENCE", -1)
-    monkeypatch.setattr(active_set, "predict", watched)
+    monkeypatch.setattr(predictor, "_PATIENCE", -1)
+    monkeypatch.setattr(predictor.Predictor, "__call__", watched)
     if low_rank:
         monkeypatch.setattr(inverse_hessian, "best_resolvents", of_low_rank)
     solution = rocp.solve(small.problem(WORLD, **CASES[name]))

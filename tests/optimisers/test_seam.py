@@ -1,4 +1,4 @@
-"""The contract that every kind of problem keeps with the optimisers.
+"""The contract that every kind of problem keeps with the optimiser.
 
 A new kind adds itself to `KINDS`. The checks use only `seam`, and Taylor's theorem.
 """
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fenics_robust_ocp as rocp
+from fenics_robust_ocp.optimisers.seam import Multipliers
 from fenics_robust_ocp.runtime.parallel import dot, largest
 from general_cases import Square, on_every_split, problem_of
 from model_cases import compliance_under_a_random_load, dirichlet_control
@@ -42,17 +43,19 @@ class Probe:
         self.problem, self.comm = problem, problem.controls.ranks.space
         random = np.random.default_rng(self.comm.rank)
         self.u, self.d, self.e = random.standard_normal((3, len(problem.controls.penalty.lower)))
+        self.weights = problem.quantities[0].weights
+        self.keys = np.arange(len(self.weights))
 
     def value(self, control):
         point = self.problem.at(control)
-        return RISK.value(point.losses, self.problem.weights) + point.remainder
+        return RISK.value(point.values(0)[0], self.weights) + point.remainder
 
-    def expansion(self, point):
-        return RISK._expansion(point.losses, self.problem.weights)
+    def terms(self, point):
+        return [Multipliers(0, self.keys, *RISK._expansion(point.values(0)[0], self.weights))]
 
     def gradient(self, control):
         point = self.problem.at(control)
-        return point.gradient(self.expansion(point)[0])
+        return point.gradient(self.terms(point))
 
     def assert_close(self, found, expected, tolerance):
         assert largest(self.comm, found - expected) <= tolerance * largest(self.comm, expected)
@@ -67,37 +70,35 @@ def probe(request, space):
 def test_the_derivatives_are_those_of_the_objective(probe):
     u, d, step = probe.u, probe.d, 1e-4
     point = probe.problem.at(u)
-    slopes, curvature = probe.expansion(point)
+    terms = probe.terms(point)
     rise = (probe.value(u + step * d) - probe.value(u - step * d)) / (2 * step)
-    assert dot(probe.comm, point.gradient(slopes), d) == pytest.approx(rise, rel=1e-7)
+    assert dot(probe.comm, point.gradient(terms), d) == pytest.approx(rise, rel=1e-7)
     turn = (probe.gradient(u + step * d) - probe.gradient(u - step * d)) / (2 * step)
-    probe.assert_close(point.hessian(slopes, curvature)(d), turn, 1e-7)
-    probe.assert_close(point.gradient(), point.gradient(probe.problem.weights), 1e-12)
-    probe.assert_close(point.gradient_under(probe.problem.weights), point.gradient(), 1e-12)
+    probe.assert_close(point.hessian(terms)(d), turn, 1e-7)
+    mean = Multipliers(0, probe.keys, probe.weights)
+    probe.assert_close(point.gradient(), point.gradient([mean]), 1e-12)
 
 
 @on_every_split
-def test_the_line_holds_the_derivatives_along_it(probe):
-    step = 1e-2
+def test_the_rows_are_the_gradients_of_the_entries(probe):
+    step, keys = 1e-2, probe.keys[1::3][:9]
     points = [probe.problem.at(probe.u + k * step * probe.d) for k in range(-2, 3)]
-    line = points[2].along(probe.d)
-    for name, rate, bend in (
-        ("losses", line.rates, line.bends),
-        ("remainder", line.rate, line.bend),
-    ):
-        values = np.array([getattr(point, name) for point in points]) / 12
-        np.testing.assert_allclose(rate, [1, -8, 0, 8, -1] @ values / step, rtol=1e-6)
-        np.testing.assert_allclose(bend, [-1, 16, -30, 16, -1] @ values / step**2, rtol=1e-5)
+    values = np.array([point.values(0)[0][keys] for point in points]) / 12
+    rows = points[2].rows(0, keys)
+    rates = [dot(probe.comm, row, probe.d) for row in rows]
+    np.testing.assert_allclose(rates, [1, -8, 0, 8, -1] @ values / step, rtol=1e-6)
+    term = Multipliers(0, keys, np.cos(keys))
+    probe.assert_close(points[2].derivative(term), term.values @ rows, 1e-10)
 
 
 @on_every_split
 def test_a_point_answers_alike_whatever_was_asked_in_between(probe):
     def answers(point):
-        hessian = point.hessian(*probe.expansion(point))
+        hessian = point.hessian(probe.terms(point))
         return [
-            lambda: point.gradient(probe.expansion(point)[0]),
+            lambda: point.gradient(probe.terms(point)),
             lambda: hessian(probe.d),
-            lambda: point.along(probe.e).rates,
+            lambda: point.rows(0, probe.keys[:2]),
         ]
 
     point = probe.problem.at(probe.u)
@@ -112,16 +113,11 @@ def test_a_point_answers_alike_whatever_was_asked_in_between(probe):
 
 
 @on_every_split
-def test_the_stand_ins_are_symmetric_and_definite(probe):
+def test_the_preconditioners_are_symmetric_and_definite(probe):
     point, comm = probe.problem.at(probe.u), probe.comm
-    hessian = point.hessian(*probe.expansion(point), exact=False)
+    hessian = point.hessian(probe.terms(point), exact=False)
     inverse = hessian.inverse()
-    for operator in (
-        hessian.convex(),
-        hessian.shifted(1e3),
-        inverse,
-        hessian.stronger(inverse, None),
-    ):
+    for operator in (hessian.shifted(1e3), inverse, hessian.deflated(inverse, None) or inverse):
         forth, back = dot(comm, probe.e, operator(probe.d)), dot(comm, probe.d, operator(probe.e))
         assert forth == pytest.approx(back, rel=1e-8)
         assert dot(comm, probe.d, operator(probe.d)) > 0
@@ -132,10 +128,10 @@ def test_the_model_is_inverted_on_a_face(space):
     problem = problem_of(Square(rocp.split_ranks(space)).arguments(risk=RISK, bounds=(-9, 9)))
     probe = Probe(rocp.Solver(problem)._engine.reduced(problem.beta, problem.gamma))
     point, free = probe.problem.at(probe.u), probe.e > -0.5
-    hessian = point.hessian(*probe.expansion(point))
-    step = hessian.model_inverse(free)(probe.d)
+    model = point.hessian(probe.terms(point)).model()
+    step = model.inverse(free)(probe.d)
     assert not step[~free].any()
-    probe.assert_close(free * hessian.model(step), free * probe.d, 1e-8)
+    probe.assert_close(free * model(step), free * probe.d, 1e-8)
     stiffness = 1e3 * probe.e**2
-    step = hessian.model_inverse(free, stiffness)(probe.d)
-    probe.assert_close(free * (hessian.model(step) + stiffness * step), free * probe.d, 1e-8)
+    step = model.inverse(free, stiffness)(probe.d)
+    probe.assert_close(free * (model(step) + stiffness * step), free * probe.d, 1e-8)

@@ -89,7 +89,7 @@ def block_that_is_never_used(s):
 
 # The message, and the arguments that differ from those of a good problem.
 REFUSED_AT_ONCE = [
-    ("beta must be", lambda s: {"beta": 0}),
+    ("beta must be", lambda s: {"beta": -1e-9}),
     ("beta must be", lambda s: {"beta": np.nan}),
     ("beta must be", lambda s: {"beta": -1 if WORLD.rank == WORLD.size - 1 else 1}),
     ("gamma must be", lambda s: {"gamma": -0.1}),

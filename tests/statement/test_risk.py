@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from fenics_robust_ocp.statement.risk import CVaR, Entropic, MeanVariance, ProximalCVaR
+from fenics_robust_ocp.statement.risk import CVaR, Entropic, MeanVariance
 
 samples = st.builds(
     lambda seed, count: np.random.default_rng(seed).uniform(0.1, 1, (2, count)),
@@ -23,17 +23,15 @@ def test_cvar_is_the_rockafellar_uryasev_minimum(sample, level):
     assert CVaR(level).value(losses, weights) == pytest.approx(expected, rel=1e-11)
 
 
-@given(samples, levels, st.floats(-2, 6))
-def test_proximal_cvar_maximises_over_the_admissible_weights(sample, level, exponent):
+@given(samples, levels)
+def test_the_slopes_of_cvar_maximise_over_the_admissible_weights(sample, level):
     losses, weights = sample
-    centre = CVaR(level).gradient(losses[::-1], weights)
-    slopes = ProximalCVaR(level, centre, 10**exponent).gradient(losses, weights)
+    slopes = CVaR(level).gradient(losses, weights)
     assert slopes.sum() == pytest.approx(1, abs=1e-9)
     assert np.all((slopes >= 0) & (slopes <= weights / (1 - level) * (1 + 1e-14)))
-    ascent = losses - (slopes - centre) / weights / 10**exponent
     bounds = np.column_stack([0 * weights, weights / (1 - level) * (1 + 1e-12)])
-    best = optimize.linprog(-ascent, A_eq=[np.ones(len(losses))], b_eq=[1], bounds=bounds)
-    assert -best.fun <= ascent @ slopes + 1e-6 * (1 + abs(ascent).max())
+    best = optimize.linprog(-losses, A_eq=[np.ones(len(losses))], b_eq=[1], bounds=bounds)
+    assert -best.fun <= losses @ slopes + 1e-6 * (1 + abs(losses).max())
 
 
 @given(samples, st.sampled_from([Entropic(1e-3), Entropic(7.0), MeanVariance(2.0)]))

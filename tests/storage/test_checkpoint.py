@@ -129,9 +129,9 @@ def test_other_files_and_bad_paths_are_refused(written):
 
 def test_a_newer_format_is_refused(written, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint_module, "VERSION", 4)
-        Checkpoint(written, {2: FINGERPRINT, 4: {}}, WORLD).write(plain_result(WORLD).control, [1])
-    with pytest.raises(ProblemError, match=r"version 4.*upgrade"):
+        patch.setattr(checkpoint_module, "VERSION", 5)
+        Checkpoint(written, {4: FINGERPRINT, 5: {}}, WORLD).write(plain_result(WORLD).control, [1])
+    with pytest.raises(ProblemError, match=r"version 5.*upgrade"):
         resume(written)
 
 

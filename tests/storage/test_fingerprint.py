@@ -13,6 +13,7 @@ import fenics_robust_ocp as rocp
 from checkpointed_problem import problem, rising, rough
 from fenics_robust_ocp.discretization.system import System
 from fenics_robust_ocp.runtime.parallel import split_ranks
+from fenics_robust_ocp.storage import archive
 from fenics_robust_ocp.storage.fingerprint import Mark, fingerprint
 from made_up_results import SELF, WORLD, box, interpolated, shared_path
 from time_cases import heat
@@ -196,12 +197,19 @@ def stored(tmp_path, name):
         return path, path.read_bytes(), file["history"].tolist()
 
 
+def assert_whole_and_new(path, solution):
+    header, arrays = archive.unpack(path)
+    assert header["version"] == 4
+    assert arrays["history"].tolist() == solution.history
+
+
 @pytest.mark.mpi
 def test_a_stored_checkpoint_in_time_resumes(tmp_path):
     path, _, history = stored(tmp_path, "solve_v3.npz")
     solution = rocp.solve(rocp.Problem(**heat(WORLD)), checkpoint=path)
     assert solution.history[:3] == history[:3]
     assert solution.history[3] < 0.01 * history[0]
+    assert_whole_and_new(path, solution)
 
 
 @pytest.mark.mpi
@@ -227,3 +235,4 @@ def test_stored_checkpoints_resume_their_own_problem(tmp_path, mesh_comm, name, 
     assert solution.history[:resumed] == history[:-1]
     assert solution.history[resumed] < 0.1 * history[0]
     assert [entry.name for entry in path.parent.iterdir()] == [path.name]
+    assert_whole_and_new(path, solution)

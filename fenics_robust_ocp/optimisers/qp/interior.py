@@ -5,28 +5,38 @@ split into a part above zero and one below, so that the L1 term is linear in eac
 side (the lower wall, then the upper), by part and by unknown.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..runtime.parallel import Array, largest, total
-from .faces import Face, Penalty
-from .model import Model, Trial
+from ...runtime.parallel import Array, largest, total
+from ..faces import Face, Penalty
 
 _MOST_STEPS = 60
-_FIRST_GUESS, _NEXT_GUESS = 1e-6, 1e-3  # falls of the duality gap, after which a face is offered
+# Falls of the duality gap after which a guess is offered: the first, each next one, and the last.
+_FIRST_GUESS, _NEXT_GUESS, _LAST_GUESS = 1e-6, 1e-3, 1e-15
 _SIDES = np.array([[[1.0]], [[-1.0]]])
 
 
-def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) -> Iterator[Face]:
-    """Better and better guesses of the minimum's face. A point far from it sets the scales."""
+def interior_points(
+    newton: Callable[[Face, Array], Array], penalty: Penalty, centre: Array, far: Array, pull: Array
+) -> Iterator[Array]:
+    """Better and better guesses of the minimum, which lie exactly on the kinks that they touch.
+
+    Args:
+        newton: The model's minimum on a face, with a diagonal that ties it to the centre.
+        penalty: The bounds and the L1 term.
+        centre: That of the model.
+        far: Another control, and
+        pull: a gradient, which set the scales.
+    """
     comm = penalty.comm
     walls = np.array([_parts(penalty, bound) for bound in (penalty.lower, penalty.upper)])
-    size = max(largest(comm, penalty.project(own.control)) for own in (centre, far)) or 1.0
-    force = largest(comm, abs(far.gradient) + abs(centre.gradient) + penalty.weights) or 1.0
+    size = max(largest(comm, penalty.project(own)) for own in (centre, far)) or 1.0
+    force = largest(comm, pull + penalty.weights) or 1.0
     moving, costs = walls[0] < walls[1], _SIDES[:, 0] * penalty.weights
     margin, near = np.minimum(walls[1] - walls[0], size) / 4, moving & (abs(walls) < 1e6 * size)
-    parts = np.clip(_parts(penalty, centre.control), walls[0] + margin, walls[1] - margin)
+    parts = np.clip(_parts(penalty, centre), walls[0] + margin, walls[1] - margin)
     slacks = np.where(near, _SIDES * (parts - np.where(near, walls, 0)), 1)
     duals, count = near * force * np.where(near, margin, 0) / slacks, total(comm, near.sum()) or 1
     both, free = moving.all(axis=0), moving.any(axis=0)
@@ -40,9 +50,9 @@ def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) ->
         share = np.where(both, stiffs[1] / stiffs.sum(axis=0), moving[0])
         shares = np.array([share, 1 - share])
         stiffness = (shares**2 * stiffs).sum(axis=0)
-        slope = (shares * slopes).sum(axis=0) + stiffness * (centre.control - control)
+        slope = (shares * slopes).sum(axis=0) + stiffness * (centre - control)
         face = Face(np.where(free, -np.inf, control), np.where(free, np.inf, control), slope)
-        step = model.minimum(centre, face, stiffness).control - control
+        step = newton(face, stiffness) - control
         moves = shares * step + _SIDES[:, 0] * both * (slopes[1] - slopes[0]) / stiffs.sum(axis=0)
         widening = near * _SIDES * moves
         pushing = wanted - duals * (1 + widening / slacks)
@@ -54,7 +64,9 @@ def interior_faces(model: Model, penalty: Penalty, centre: Trial, far: Trial) ->
         if gap < goal:  # a part touches a wall if its slack falls faster than its dual
             touching, goal = near & (falls[0] < falls[1]), _NEXT_GUESS * gap
             ends = np.where(touching[0], walls[0], np.where(touching[1], walls[1], parts))
-            yield penalty.face(penalty.project(ends.sum(axis=0)))
+            yield penalty.project(ends.sum(axis=0))
+            if goal < _LAST_GUESS * force * size:
+                return
 
 
 def _parts(penalty: Penalty, control: Array) -> Array:

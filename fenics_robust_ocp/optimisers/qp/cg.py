@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..linalg.lanczos import Operator, ritz_values
-from ..linalg.shells import (
+from ...linalg.lanczos import Operator, ritz_values
+from ...linalg.shells import (
     Layout,
     block_of,
     join,
@@ -17,10 +17,10 @@ from ..linalg.shells import (
     shell_matrix,
     writing,
 )
-from ..runtime.options import Options, applied, refused
-from ..runtime.parallel import Array, abort_if_alone, dot, largest, total
-from .faces import Face
-from .seam import Controls, Hessian
+from ...runtime.options import Options, applied, refused
+from ...runtime.parallel import Array, abort_if_alone, dot, largest, total
+from ..controls import Controls
+from ..seam import Hessian
 
 MOST_CG = 300  # iterations of an inner solve
 
@@ -38,20 +38,17 @@ class Iterate:
         gradient: The quadratic's gradient there, by recurrence.
         errors: The estimated relative error at the start and after each iteration.
         floor: The least eigenvalue seen of the preconditioned Hessian, or 1 if that is less.
-        indefinite: Whether it met a direction of negative curvature.
-        downhill: That direction.
-        outliers: Whether it stopped because many eigenvalues lie far above the rest.
-        face: With bounds or an L1 term, the best guess of the minimum's.
+        curvature: If it stopped at a direction d whose curvature is not positive, ``d' H d``
+            over ``|d|^2``.
+        truncated: Whether it stopped at the edge of the trust region.
     """
 
     control: Array
     gradient: Array
     errors: list[float] = field(default_factory=list)
     floor: float = 1.0
-    indefinite: bool = False
-    outliers: bool = False
-    downhill: Array | None = None
-    face: Face | None = None
+    curvature: float | None = None
+    truncated: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +62,8 @@ class Limits:
         options: PETSc options of the KSP.
         watch: Called at the start and after each iteration.
         lasting: The error down to which the gradient will serve afterwards, if that is less.
+        radius: The distance from the
+        centre: at which CG stops, as in Steihaug's method.
     """
 
     rtol: float
@@ -73,6 +72,8 @@ class Limits:
     options: Options = field(default_factory=Options)
     watch: Callable[[Iterate], None] = lambda iterate: None
     lasting: float = np.inf
+    radius: float = np.inf
+    centre: Array | float = 0.0
 
     def goal(self, errors: list[float]) -> float:
         """The error to reach, given the errors so far."""
@@ -86,17 +87,18 @@ def descend(
     limits: Limits,
     inverse: Operator,
     free: Array | None = None,
+    deflate: bool = True,
 ) -> tuple[Iterate, Operator]:
-    """Run CG, and strengthen its preconditioner if need be. Returns the one that it used."""
-    first = _solve(_Run(hessian, inverse, start, controls, limits, free, hessian.can_strengthen))
-    if not first.outliers:
+    """Run CG, and deflate its preconditioner if need be. Returns the one that it used."""
+    first = _solve(run := _Run(hessian, inverse, start, controls, limits, free, deflate))
+    if run.deflated is None:
         return first, inverse
-    inverse, earlier = hessian.stronger(inverse, free), first.errors[:-1]
+    earlier = first.errors[:-1]
     left = limits.max_it - len(earlier)
     rest = replace(limits, rtol=limits.goal(first.errors), reduction=0.0, max_it=left)
     start = Iterate(first.control, first.gradient)
-    second = _solve(_Run(hessian, inverse, start, controls, rest, free))
-    return replace(second, errors=earlier + second.errors), inverse
+    second = _solve(_Run(hessian, run.deflated, start, controls, rest, free, False))
+    return replace(second, errors=earlier + second.errors), run.deflated
 
 
 def _solve(run: "_Run") -> Iterate:
@@ -122,7 +124,6 @@ def _solve(run: "_Run") -> Iterate:
             ksp.setTolerances(max_it=max(limits.max_it, 1))
             ksp.setConvergenceTest(lambda _, iteration, norm: run.test(iteration, norm, x))
             ksp.solve(rhs, x)
-        run.iterate.indefinite = ksp.getConvergedReason() == _Reason.DIVERGED_INDEFINITE_MAT
     finally:
         for thing in (ksp, matrix, rhs, x):
             thing.destroy()
@@ -140,7 +141,8 @@ class _Run:
     controls: Controls
     limits: Limits
     free: Array | None
-    stop_for_outliers: bool = False
+    deflate: bool
+    deflated: Operator | None = None
 
     def __post_init__(self) -> None:
         start, self._ranks = self.start, self.controls.ranks
@@ -160,9 +162,28 @@ class _Run:
         accuracy = _SLACK * min(min(limits.goal(errors), limits.lasting) / errors[-1], 0.1)
         self._product = self._ranks.agree(self.hessian(direction, accuracy))
         self._bend = dot(self._ranks.space, direction, self._product)
-        if self._bend < 0:
-            self.iterate.downhill = direction.copy()
+        if limits.radius < np.inf:
+            self._truncate(self.scale * direction)
+        if not self._bend > 0 and (size := self.controls.norm(direction)):
+            self.iterate.curvature = self._ranks.world.bcast(self._bend) / size**2
         return self.mask * self._product
+
+    def _truncate(self, direction: Array) -> None:
+        """Stop at the edge of the trust region, if the minimum along a direction lies beyond.
+
+        A negative curvature is taken for its magnitude. To follow it up to the edge would settle
+        the details of a design before its outline.
+        """
+        controls, iterate = self.controls, self.iterate
+        way, weighted = iterate.control - self.limits.centre, controls.norm_matrix(direction)
+        along, square = controls.dot(way, weighted), controls.dot(direction, weighted)
+        room = max(self.limits.radius**2 - controls.norm(way) ** 2, 0)
+        length = (np.sqrt(along**2 + room * square) - along) / (square or 1)
+        if square and self._ranks.world.bcast(bool(length * self._bend < self._energies[-1])):
+            if self._bend < 0:
+                length = min(length, self._energies[-1] / -self._bend)
+            iterate.control, iterate.truncated = iterate.control + length * direction, True
+            iterate.gradient += self.scale * length * self._product
 
     def precondition(self, residual: Array) -> Array:
         """P r, less what rounding brought back of earlier steps; that would cost iterations."""
@@ -182,7 +203,7 @@ class _Run:
         iterate, limits = self.iterate, self.limits
         with abort_if_alone(self._ranks.world):
             if iteration:
-                if not self._bend > 0:
+                if iterate.truncated or not self._bend > 0:
                     return _Reason.DIVERGED_INDEFINITE_MAT
                 self._lengths.append(self._energies[-1] / self._bend)
                 iterate.gradient += self.scale * self._lengths[-1] * self._product
@@ -199,7 +220,10 @@ class _Run:
             known = iteration > 0 or self.start.floor < 1
             if iterate.errors[-1] <= limits.goal(iterate.errors) * (1 if known else 0.1):
                 return _Reason.CONVERGED_RTOL
-            if self.stop_for_outliers and 5 <= iteration < limits.max_it:
+            # Five large eigenvalues among the first few steps mean that there are many more.
+            if self.deflate and 5 <= iteration < limits.max_it:
                 far = iterate.errors[-1] > 100 * limits.goal(iterate.errors)
-                iterate.outliers = self._ranks.world.bcast(bool(far and spectrum[-5] > 10))
-            return _Reason.CONVERGED_ITS if iterate.outliers else _Reason.CONVERGED_ITERATING
+                if self._ranks.world.bcast(bool(far and spectrum[-5] > 10)):
+                    self.deflate = False
+                    self.deflated = self.hessian.deflated(self.preconditioner, self.free)
+            return _Reason.CONVERGED_ITS if self.deflated else _Reason.CONVERGED_ITERATING

@@ -5,18 +5,21 @@ about ``-H^-1 g``. So the scatter of the gradients of some draws gives that of t
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..optimisers.qp.cg import Limits
+from ..optimisers.qp.rows import Rows
+from ..optimisers.qp.subproblem import Subproblem
+from ..optimisers.seam import Multipliers
+from ..optimisers.task import Minimum
+from ..optimisers.working_sets import term_of
 from ..runtime.parallel import Array, total
-from ..statement.risk import Risk, is_mean, tail_of
-from .active_set import minimise_with_penalty
-from .cg import Iterate, Limits, descend
-from .seam import Hessian, Point, ReducedProblem, Terms
+from ..statement.risk import Curvature, CVaR, Risk, is_mean, tail_of
 
-_STIFFNESS = 4.0  # CVaR's kink is rounded over a quarter of its distance from the mean
+_WIDTH = 0.25  # CVaR's kink is rounded over this share of its distance from the mean
 _TRUSTED = 1.5  # the preconditioner may be off by this factor, and still stand for H^-1
 _MOST_HALVES, _MOST_DIMENSIONS = 16, 10
 _ROUGH, _FINE = Limits(0.0, 30, 0.3), Limits(0.0, 100, 0.05)
@@ -27,42 +30,55 @@ class Scatter:
     """The sensitivity of a minimiser to its gradient.
 
     Attributes:
-        problem: The problem.
+        found: The minimiser. Its constraints must not be random.
         risk: Its risk measure.
-        point: The minimiser.
-        gradient: The gradient there.
         dimensions: About how many the minimiser scatters in, as far as that is known.
-        held: What constraints that are not random add to the gradient and to the Hessian.
         factor: What turns the preconditioner's steps into the true ones, if that is known.
         trusted: The latest such factor that was close enough to one.
     """
 
-    problem: ReducedProblem
+    found: Minimum
     risk: Risk
-    point: Point
-    gradient: Array
     dimensions: float = 1.0
-    held: tuple[Any, Terms] = (0.0, Terms())
     factor: float | None = None
     trusted: float | None = None
 
     def __post_init__(self) -> None:
+        point: Any = self.found.point
+        self.point, self.problem, terms = point, point.problem, self.found.multipliers
         self._controls = controls = self.problem.controls
-        control, penalty = self.point.control, controls.penalty
+        held = [own for own in terms if own.number]
+        self.gradient = point.gradient([own for own in terms if not own.number])
         # Without what a loose solve has left, so that no change of it gives no step.
-        whole = self.gradient + self.held[0]
-        self._balanced = whole - penalty.least_subgradient(control, whole)
-        self._free = penalty.face(control).free if controls.constrained else None
-        self._hessian = self._hessian_of_all_draws().plus(self.held[1])
-        self._inverse = self._hessian.inverse(self._free)
+        whole = self.gradient + sum(map(point.derivative, held))
+        self._balanced = whole - controls.penalty.least_subgradient(point.control, whole)
+        active = [term_of(self.problem.quantities[own.number], controls) for own in held]
+        for term in active:
+            term.dual = self.found.duals[number := term.quantity.number]
+            term.scale, term.cap = self.found.scales[number - 1], 1e6 * abs(term.dual.values.sum())
+            term.linearise(point)
+            term.values = np.where(term.start != 0, 0, term.values)
+        self._rows = Rows(controls, point, active)
+        self._hessian = point.hessian([*self._of_all_draws(), *held], exact=False)
+        at_rest = self._subproblem(0.0)
+        face = controls.penalty.face(point.control)
+        self._inverse = at_rest.inverse(replace(at_rest.origin, face=face))
 
-    def _hessian_of_all_draws(self) -> Hessian:
-        """With many samples a risk's kinks add up to a curvature, which a soft stand-in has."""
-        if is_mean(self.risk):
-            return self.point.hessian(exact=False)
-        losses, weights = self.point.losses, self.problem.weights
-        smooth = self.risk._smoothed(weights, _STIFFNESS / tail_of(self.risk, losses, weights))
-        return self.point.hessian(*smooth._expansion(losses, weights), exact=False)
+    def _of_all_draws(self) -> list[Multipliers]:
+        """With many samples the kinks of CVaR add up to a curvature."""
+        losses, weights, risk = self.point.losses, self.problem.weights, self.risk
+        if is_mean(risk):
+            return []
+        slopes, curvature = risk._expansion(losses, weights)
+        if isinstance(risk, CVaR):
+            width = _WIDTH * tail_of(risk, losses, weights)
+            near = abs(losses - losses[slopes > 0].min()) < width / 2
+            curvature = Curvature(near * weights / (1 - risk.level) / width)
+        return [Multipliers(0, np.arange(len(losses)), slopes, curvature)]
+
+    def _subproblem(self, change: Array | float, shift: float = 0.0) -> Subproblem:
+        at = self.point.control, self._balanced + change
+        return Subproblem(self._controls, self._hessian.shifted(shift), *at, self._rows)
 
     def of_halves(self, enough: float) -> float:
         """The error of independent samples. A random half of them is as far from all."""
@@ -100,10 +116,10 @@ class Scatter:
 
         It takes no more of them once the estimate has ``enough`` degrees of freedom.
         """
-        mask, changes, steps = 1.0 if self._free is None else self._free, [], []
+        changes, steps = [], []
         for change in typical:
             changes.append(change)
-            steps.append(mask * self._inverse(mask * change))
+            steps.append(self._inverse(change))
             cosines = self._cosines(np.array(steps))
             if len(steps) > 1:  # random vectors in d dimensions have a mean squared cosine of 1 / d
                 squares = cosines[np.triu_indices(len(steps), 1)] ** 2
@@ -133,13 +149,7 @@ class Scatter:
 
     def _move(self, change: Array, limits: Limits) -> float:
         """How far the minimiser of the quadratic model moves, with the bounds and the L1 term."""
-        controls, start = self._controls, Iterate(self.point.control, self._balanced + change)
-
-        def minimum(hessian: Hessian) -> Iterate:
-            if controls.constrained:
-                return minimise_with_penalty(hessian, controls, start, limits)
-            return descend(hessian, controls, start, limits, self._inverse)[0]
-
-        end = minimum(self._hessian)
-        end = minimum(self._hessian.convex()) if end.indefinite else end
-        return self._size(end.control - start.control)
+        shift = 0.0
+        while (step := self._subproblem(change, shift).solve(limits)).curvature is not None:
+            shift = 2 * (shift - step.curvature) + self.problem.beta
+        return self._size(step.trial.control - self.point.control)

@@ -1,0 +1,1 @@
+"""The subproblem of a step, a quadratic program, and its solver."""

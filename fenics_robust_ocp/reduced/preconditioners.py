@@ -1,0 +1,133 @@
+"""Which preconditioner serves a Hessian, and when a new one is worth its calibration."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..discretization.functional import Bowl
+from ..linalg.lanczos import Operator, noise
+from ..linalg.sparse import Matrix
+from ..preconditioner.fitted import Fitted
+from ..preconditioner.plain import Plain
+from ..runtime.parallel import Array, anywhere, total
+from ..sweeps.fixed import FixedMatrices
+from .of_control import OfControl
+
+if TYPE_CHECKING:
+    from .hessian import ReducedHessian
+
+# A calibration costs about two products. It pays once the samples' slopes have moved this far in
+_LARGEST_DRIFT = 0.8  # all, or a control on which the Hessian depends by this share of its size,
+_LARGEST_MOVE = 0.3  # or a term of the Hessian has changed by this factor.
+_LARGEST_FACTOR = 2.5
+
+
+class Preconditioners:
+    """Keeps the one in use. Collective.
+
+    Its norm is that of the cost, plus what the loss and the constraints curve by in the control
+    itself, if that is convex. Without any curvature in the state, it needs no surrogate.
+
+    Attributes:
+        current: The one in use, if any.
+        guide: If these samples cannot make one, a way from a control to one.
+    """
+
+    def __init__(self, fixed: FixedMatrices) -> None:
+        self._fixed = self._used = fixed
+        self.current: Fitted | None = None
+        self.guide: Callable[[Array], Fitted] | None = None
+        self._made_for: tuple[Array | None, Array | None, dict[int, float]] = None, None, {}
+
+    def __call__(self, hessian: "ReducedHessian") -> Fitted:
+        """The one for a Hessian."""
+        point, problem, lagrangian = hessian.point, hessian.point.problem, hessian.lagrangian
+        if self.guide is not None:
+            return self.guide(point.control)
+        curved = (own for own in lagrangian.others if own.split and own.split.curved)
+        factors = {own.number: float(abs(own.slopes).sum()) for own in curved}
+        now, weight = (lagrangian.slopes, point.control, factors), problem.beta + hessian.shift
+        norm, offset, known = self._norm(hessian, weight)
+        plain = not (factors or problem.has_misfit)
+        stale = self.current is None or plain != isinstance(self.current, Plain)
+        if stale or self._differs(norm) or self._has_moved(hessian, *now):
+            self.current = None  # its factors, before the next one's are made
+            self._made_for, self._used = now, self._fixed
+            if self._differs(norm):
+                self._used = self._fixed.with_norm(norm)
+            if plain:
+                self.current = self._plain(hessian, known)
+            else:
+                self.current = hessian.misfit.preconditioner(self._used, known)
+        assert self.current is not None
+        self.current.offset = offset
+        if hessian.shift and problem.beta:  # for every smaller shift too
+            self.current.prepare(problem.beta + offset, problem.gamma)
+        return self.current
+
+    def _norm(
+        self, hessian: "ReducedHessian", weight: float
+    ) -> tuple[Matrix, float, Operator | None]:
+        """N and k with ``(weight + k) N = weight M + K``, and the loss's part of K as a map."""
+        point, problem, norm = hessian.point, hessian.point.problem, self._fixed.norm
+        parts = [
+            factor * own.bowl().hessian for factor, own in hessian.lagrangian.certain if own.bends
+        ]
+        known = None
+        for loss in problem.losses[:1]:
+            if loss.rest and loss.rest.on_control and loss.bends and "uu" in loss.bends.blocks:
+                known = OfControl(problem, loss, point.control, point.sums.mean)
+                parts.append(known.bowl().hessian)
+        world = problem.controls.ranks.world
+        if not parts or not world.bcast((bowl := Bowl(sum(parts[1:], parts[0]))).convex):
+            return norm, 0.0, None
+        sums = total(norm.comm, [own.diagonal().sum() for own in (bowl.hessian, norm)])
+        offset = world.bcast(float(sums[0] / sums[1]))
+        share = max(weight, 1e-8 * offset)  # or a singular K would leave N singular after rounding
+        return 1 / (share + offset) * (share * norm + bowl.hessian), offset, known
+
+    def _differs(self, norm: Matrix) -> bool:
+        """Whether a norm does from the one in use, on single unknowns or on a constant."""
+        used, ones = self._used.norm, np.ones(norm.rows)
+        if norm is used:
+            return False
+        new, old = (np.append(m.diagonal(), total(m.comm, m(ones).sum())) for m in (norm, used))
+        far = (new > _LARGEST_FACTOR * old) | (old > _LARGEST_FACTOR * new)
+        return anywhere(self._fixed.system.ranks.world, far)
+
+    def _has_moved(
+        self,
+        hessian: "ReducedHessian",
+        slopes: Array | None,
+        control: Array,
+        factors: dict[int, float],
+    ) -> bool:
+        problem, (old_slopes, old_control, old_factors) = hessian.point.problem, self._made_for
+        old_slopes = problem.weights if old_slopes is None else old_slopes
+        if slopes is not None and abs(slopes - old_slopes).sum() > _LARGEST_DRIFT:
+            return True
+        if factors.keys() != old_factors.keys() or any(
+            abs(np.log(own / old_factors[k])) > np.log(_LARGEST_FACTOR)
+            for k, own in factors.items()
+        ):
+            return True
+        if problem.quadratic or old_control is None:
+            return False
+        return problem.controls.relative_error(control - old_control, control) > _LARGEST_MOVE
+
+    def _plain(self, hessian: "ReducedHessian", known: Operator | None) -> Plain:
+        """With the size of the other terms on a rough control."""
+        problem, size = hessian.point.problem, 0.0
+        controls = problem.controls_of(self._used)
+        if (
+            any(own.bends for own in problem.losses)
+            or any(own.split and own.split.bends for own in hessian.lagrangian.others)
+            or any(own.bends for _, own in hessian.lagrangian.certain)
+        ):
+            probe = noise(controls.ranks.space, controls.cost.rows)
+            probe /= np.sqrt(controls.norm_matrix.diagonal())
+            product = hessian.misfit(probe, 0.0) - (0 if known is None else known(probe))
+            size = abs(controls.dot(probe, product)) / controls.norm(probe) ** 2
+        diagonal = problem.controls.ranks.world.bcast(self._used.system.cost.well_conditioned)
+        return Plain(controls, size, diagonal)
