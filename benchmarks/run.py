@@ -16,6 +16,8 @@ import in_time
 import iterations
 import kernels
 import nonlinear
+import optimiser
+import optimiser_rivals
 import races
 import sampling
 import scaling
@@ -32,6 +34,8 @@ OTHERS += [sampling.sampling_error, sampling.sampling_rtol]
 OTHERS += [in_3d.cube, in_3d.bracket, in_3d.v_cycle, in_3d.contrast, in_3d.choice]
 OTHERS += [in_3d.factorisers, in_3d.cube_sizes, in_3d.million]
 OTHERS += [constraints.constraints, constraints.constraint_steps, constraints.hard_risks]
+OTHERS += [optimiser.hock_schittkowski, optimiser.mixed, optimiser.state_bounds, optimiser.beam]
+OTHERS += [optimiser_rivals.optimiser_rivals]
 SUITES = {suite.__name__: suite for suite in USUAL + OTHERS}
 
 
