@@ -6,6 +6,7 @@ from .engine import Engine
 from .errors import ProblemError
 from .optimisers.quadratic import NOT_CONVEX_BY_WEIGHTS
 from .optimisers.saddles import downhill
+from .optimisers.seam import LOST
 from .preconditioner.deflation import representatives
 from .runtime.parallel import Array
 
@@ -55,7 +56,7 @@ def require_minimum(point: Any) -> None:
     spread, losses = point.sums.spread, point.losses
     for name, negative in (
         ("mean loss", losses.min() >= 0 and reduced.weights @ losses < -1e-9 * losses.max()),
-        ("variance of the states", reduced.gamma and spread < 0 and not point.drowns(spread)),
+        ("variance of the states", reduced.gamma and spread < -LOST * abs(point.magnitude)),
     ):
         if world.bcast(bool(negative)):
             raise ProblemError(

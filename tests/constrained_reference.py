@@ -169,7 +169,7 @@ class Program:
             middle = at()
             ahead, behind = (np.array([at(k, sign=s) for k in range(self.size)]) for s in (1, -1))
             linear = middle + (ahead - behind).T / 2 @ x
-            if abs(ahead + behind - 2 * middle).max() < 1e-11 * abs(ahead).max():
+            if abs(ahead + behind - 2 * middle).max() <= 1e-11 * abs(ahead).max():
                 return linear
             hessians = np.empty((len(middle), self.size, self.size))
             for i, j in itertools.combinations_with_replacement(range(self.size), 2):

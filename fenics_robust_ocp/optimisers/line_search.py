@@ -15,6 +15,8 @@ from .seam import Point, ReducedProblem
 _SUFFICIENT = 1e-4  # the share of the promised fall that a step must bring, as is customary
 _LEAST_GAIN = 0.25  # the same if the model may be wrong in sign, as in trust regions
 _SHORTEST = 0.01  # of a step: one that must be shorter points the wrong way
+_REFINED = 0.3  # of a step: a search that ends below this goes on to the minimum
+_ROUNDING = 1e-14  # of the terms that cancel in it
 _NOISE = 1e-10  # of the merit, from the states' tolerance
 
 
@@ -50,12 +52,21 @@ class LineSearch:
         """Find a t that brings a share of the model's ``slope t + bend t^2 / 2``."""
         merit, rows, found = self.merit, self.subproblem.rows, Outcome()
         noise = _NOISE * (merit.size + sum(term.weight * term.scale for term in merit.terms[1:]))
+        noise += _ROUNDING * self.point.magnitude
         direction, correction = trial.control - self.point.control, 0 * trial.control
         tried = [(0.0, merit.here)]
-        while (t := found.share) >= _SHORTEST:
+
+        def at(t: float) -> Array:
+            return (
+                trial.control if t == 1 else self.point.control + t * (direction + t * correction)
+            )
+
+        # A convex model leads down, however much it overshoots, unless it lacks some rows.
+        exact = convex and not self.problem.quadratic
+        shortest = _SHORTEST**2 if exact else _SHORTEST
+        while (t := found.share) >= shortest:
             wanted = _SUFFICIENT * t * min(0, slope + t * min(bend, 0) / 2) + noise
-            end = trial.control if t == 1 else self.point.control + t * (direction + t * correction)
-            parts = self._look(found, end)
+            parts = self._look(found, end := at(t))
             if t == 1 and found.point is not None and found.rise > wanted:
                 rise, corrected = found.rise, self._corrected(trial, found.point)
                 if corrected is not None:
@@ -67,6 +78,8 @@ class LineSearch:
             elif found.point is None or found.rise > wanted:
                 tried.append((t, parts))
                 found.share *= _least(merit, tried, slope)
+            elif exact and t < _REFINED and tried[1:] and not found.obstacle:
+                return self._refined(found, at, tried[-1][0])
             elif convex or (promised := t * (slope + t * bend / 2)) > -10 * noise:
                 return found
             else:
@@ -76,6 +89,25 @@ class LineSearch:
                     return found
                 found.share /= 2
         return replace(found, point=None)
+
+    def _refined(self, found: Outcome, at: Callable[[float], Array], far: float) -> Outcome:
+        """The least merit up to a share, by Brent's method.
+
+        A step that overshoots so much has passed a sharp bend, as that of a rounded absolute
+        value. The next Hessian knows of the bend only if this step ends right there.
+        """
+        from scipy.optimize import minimize_scalar  # which is slow to import
+
+        def rise(share: float) -> float:
+            self._look(found, at(share))
+            found.share = share
+            return found.rise
+
+        first = found.rise, found.share
+        best = minimize_scalar(rise, bounds=(0, far), options={"xatol": found.share / 20})
+        if (share := min(first, (best.fun, best.x))[1]) != found.share:
+            rise(share)
+        return found
 
     def _look(self, found: Outcome, control: Array) -> list[Array]:
         """Move an outcome to a control, and give the parts of the merit there."""

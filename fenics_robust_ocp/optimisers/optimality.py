@@ -1,11 +1,13 @@
 """How far a point is from a minimum, in measures that depend neither on units nor on the mesh.
 
-The *error* is the length of Newton's step over that of the control. Where the minimiser need not be
-isolated, that step may never become short, and the *slope* counts too:
+The error is the length of Newton's step over that of the control. The minimiser need not be
+isolated if the cost is less than rtol of the objective, and the model is flat or not convex. Then
+the error is the slope
 
-    (|gradient of the Lagrangian| |u| + complementarity) / (|objective| + |multipliers| scales)
+    (|gradient of the Lagrangian| |u| + complementarity) / (|objective| + |multipliers| scales).
 
-In a convex problem, no control within the distance |u| is better by more than that share.
+In a convex problem, no control within the distance |u| is better by more than that share. Newton's
+steps go on nevertheless for as long as they converge fast, since those digits are cheap.
 """
 
 from dataclasses import replace
@@ -17,10 +19,14 @@ from ..linalg.lanczos import noise
 from ..statement.risk import CVaR, tail_of
 from .merit import Merit
 from .qp.subproblem import Step, Subproblem
-from .seam import Point, ReducedProblem
+from .seam import LOST, Point, ReducedProblem
 from .trust_region import TrustRegion
 
 _ROUNDING = 1e-8  # of ``u' H u``: against that, the gradient's rounding is below any usual rtol
+_CANCELLED = 1e-6  # of its terms: an objective below this counts as a fit that is exact
+_SHORT = 1e-4  # of the control: a step that is so short has all but reached its goal
+_FLAT = 1e-6  # the violation's slope that counts as none, since the objective has that weight in it
+_LEAST_GAP = 1e-12  # of the objective, which is known no better
 
 
 class Measure(NamedTuple):
@@ -48,50 +54,52 @@ class Optimality:
         self, problem: ReducedProblem, merit: Merit, region: TrustRegion, rtol: float
     ) -> None:
         self._problem, self._merit, self._region, self._rtol = problem, merit, region, rtol
-        self.stride, self._error, self._first_size = np.inf, np.inf, merit.size
+        self.stride = self._error = np.inf
 
     def __call__(self, point: Point, subproblem: Subproblem, step: Step, descent: float) -> Measure:
         """The measure, given also the merit's derivative along the step."""
-        controls, merit, region, rtol = (
-            self._problem.controls,
-            self._merit,
-            self._region,
-            self._rtol,
-        )
-        control, end, beta = point.control, step.trial.control, self._problem.beta
+        controls, merit, rtol = self._problem.controls, self._merit, self._rtol
         steepest, excess, worth = self._first_order(subproblem, step)
-        slope, distance = (
-            excess + steepest * merit.length,
-            min(merit.length, steepest / (beta or 1e-300)),
-        )
+        beta, slope = self._problem.beta, excess + steepest * merit.length
+        distance = min(merit.length, steepest / beta) if beta else merit.length
         gap = excess + distance * (steepest - beta * distance / 2)
         if merit.only_violation and merit.violation > rtol:
-            stationary = max(slope / worth, -descent / merit.penalty) <= max(rtol, 1e-6)
+            stationary = max(slope / worth, -descent / merit.penalty) <= max(rtol, _FLAT)
             return controls.ranks.world.bcast(Measure(merit.violation, gap, stationary))
 
-        stride = max(controls.relative_error(end - control, end), step.errors[-1])
-        if stride > 1e-3 and controls.ranks.world.bcast(point.drowns(descent)):
-            stride = 0.0  # the optimal control is zero, and has no relative error
-        damping = region.damping(abs(descent) / (controls.norm(end - control) ** 2 or np.inf))
-        error = newton = 1.0 if step.truncated else min(1.0, stride * damping)
-        shrinks, self.stride = not step.truncated and stride < self.stride / 2, stride
+        before, error = self.stride, self._newton(point, step, descent)
+        polished = error <= rtol or step.truncated or self.stride > before / 2
+        region, loss = self._region, merit.terms[0].quantity
         if (region.least or not region.convex) and beta * merit.length**2 <= rtol * worth:
-            if stride < 1e-4 and slope > rtol * worth:  # an objective of zero leaves only rounding
-                probe = control * noise(controls.ranks.space, len(control))
-                energy = abs(controls.dot(probe, subproblem.hessian(probe)))
-                worth = max(worth, _ROUNDING * min(energy, self._first_size))
-            error = min(error, slope / (worth or 1))
-        loss = merit.terms[0].quantity
+            worth = max(worth, _CANCELLED * point.magnitude)
+            error = slope / (max(worth, self._rounding(subproblem, slope > rtol * worth)) or 1)
         if isinstance(loss.risk, CVaR) and loss.risk.level:
             size = max(abs(merit.objective), tail_of(loss.risk, merit.here[1], loss.weights))
-            error = max(error, gap / size * min(1, rtol / 1e-12))
+            error = max(error, gap / size * min(1, rtol / _LEAST_GAP))
         error, penalty = max(error, merit.violation), controls.penalty
 
         # One more step puts the control exactly on the bounds and the zeros that it is near.
-        moves = penalty.face(end).changes(penalty.face(control), penalty.comm)
-        settled = (newton <= rtol or not shrinks) and (not moves or self._error <= rtol)
+        moves = penalty.face(step.trial.control).changes(penalty.face(point.control), penalty.comm)
+        stationary = error <= rtol and polished and (not moves or self._error <= rtol)
         self._error = error
-        return controls.ranks.world.bcast(Measure(error, gap, error <= rtol and settled))
+        return controls.ranks.world.bcast(Measure(error, gap, stationary))
+
+    def _newton(self, point: Point, step: Step, descent: float) -> float:
+        """The relative length that the step would have without the trust region, at most."""
+        controls, end = self._problem.controls, step.trial.control
+        self.stride = max(controls.relative_error(end - point.control, end), step.errors[-1])
+        if self.stride > _SHORT and abs(descent) <= LOST * point.magnitude:
+            self.stride = 0.0  # the optimal control is zero, and has no relative error
+        curvature = abs(descent) / (controls.norm(end - point.control) ** 2 or np.inf)
+        return 1.0 if step.truncated else min(1.0, self.stride * self._region.damping(curvature))
+
+    def _rounding(self, subproblem: Subproblem, needed: bool) -> float:
+        """What stands for the size of an objective that tends to zero, near its minimum."""
+        controls = self._problem.controls
+        if not (needed and self.stride < _SHORT < self._region.radius / self._merit.length):
+            return 0.0
+        probe = subproblem.origin.control * noise(controls.ranks.space, controls.cost.rows)
+        return _ROUNDING * abs(controls.dot(probe, subproblem.hessian(probe)))
 
     def _first_order(self, subproblem: Subproblem, step: Step) -> tuple[float, float, float]:
         """The norm of the Lagrangian's gradient, the complementarity, and the slope's divisor."""

@@ -7,7 +7,7 @@ from ..runtime.parallel import Array
 from .qp.cg import Iterate, Limits
 from .qp.rows import Rows
 from .qp.subproblem import Subproblem
-from .seam import Point, ReducedProblem
+from .seam import LOST, Point, ReducedProblem
 from .task import Minimum, Task
 
 NOT_CONVEX_BY_WEIGHTS = (
@@ -60,7 +60,10 @@ def minimise_quadratic(problem: ReducedProblem, control: Array, task: Task) -> M
             error = controls.relative_error(change, control, floor)
             if controls.constrained and previous < np.inf:  # a whole restart is the better estimate
                 error = min(error, moved)
-            if error > task.rtol and point.drowns(controls.dot(control, hessian(control))):
+            if (
+                error > task.rtol
+                and abs(controls.dot(control, hessian(control))) <= LOST * point.magnitude
+            ):
                 # The optimal control is zero, and has no relative error.
                 return Minimum(penalty.project(0 * control), [*history[:-1], 0.0])
             history[-1:] = [error]

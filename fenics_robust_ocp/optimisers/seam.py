@@ -15,6 +15,8 @@ from ..runtime.parallel import Array
 from ..statement.risk import Curvature, Risk
 from .controls import Controls
 
+LOST = 1e-22  # of a `Point.magnitude`: the energy of the states' rounding errors
+
 
 class Quantity(NamedTuple):
     """A vector c_k, and what is asked of it."""
@@ -105,8 +107,9 @@ class Point(Protocol):
     def hessian(self, terms: Sequence[Multipliers] = (), exact: bool = True) -> Hessian:
         """That of the Lagrangian. Unless it is exact, a few samples may stand for all."""
 
-    def drowns(self, energy: float) -> bool:
-        """Whether a change of the objective by so much is lost in the rounding of the states."""
+    @property
+    def magnitude(self) -> float:
+        """The size of the terms that may cancel in the objective, which sets its rounding."""
 
 
 class ReducedProblem(Protocol):

@@ -31,7 +31,8 @@ from .verdicts import Verdicts
 from .working_sets import Tail, term_of
 
 _FORCING = 0.05  # how far a subproblem's error is reduced, until the steps are shorter than that
-_MOST_ROUNDS = 10  # in a subproblem: by then a new Hessian is worth more than another round
+# Rounds in a subproblem, after which a new point is worth more. In a quadratic problem it is cheap.
+_MOST_ROUNDS, _MOST_CHEAP_ROUNDS = 10, 3
 _LONG = 0.3  # times the control: a shorter step may curve downwards as it restores constraints
 
 
@@ -130,12 +131,18 @@ class SQP:
         (Dembo, Eisenstat and Steihaug). Where points are cheap, a fixed share costs less in all.
         """
         controls, task, region, last = self._controls, self._task, self._region, self._last
-        forcing = _FORCING
-        if not self._problem.quadratic:
-            stride = min(self._optimality.stride, self._history[-1])
-            forcing = float(np.clip(stride / 4, 1e-3, _FORCING))
-        most = _MOST_ROUNDS if controls.constrained or len(rows) else MOST_CG
-        limits = Limits(task.rtol / 10, most, forcing, task.options, radius=region.radius)
+        stride = min(self._optimality.stride, self._history[-1])
+        forcing, most = float(np.clip(stride / 4, 1e-3, _FORCING)), _MOST_ROUNDS
+        if self._problem.quadratic:
+            forcing, most = _FORCING, _MOST_CHEAP_ROUNDS
+        most = most if controls.constrained or len(rows) else MOST_CG
+        limits = Limits(
+            min(task.rtol, max(stride, 1e-14)) / 10,
+            most,
+            forcing,
+            task.options,
+            radius=region.radius,
+        )
         at = hessian.shifted(region.shift), self._point.control, gradient
         subproblem = Subproblem(controls, *at, rows)
         known = () if last is None else (min(1.0, 1.5 * last.floor), last.trial.face)

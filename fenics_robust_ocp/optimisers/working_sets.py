@@ -165,8 +165,11 @@ class Contacts(_Maximum):
         return keys[chosen]
 
     def _room(self, taken: int) -> int:
-        """How many more rows leave room for four dense matrices in half of the memory."""
-        return max(int((self._controls.memory / 64) ** 0.5) - taken, _NEAR)
+        """How many more rows leave room for three dense matrices in half of the memory.
+
+        If the active ones alone exceed that, they must still be able to multiply.
+        """
+        return max(int((self._controls.memory / 48) ** 0.5) - taken, taken // 6, _NEAR)
 
     def linearise(self, point: Point) -> None:
         """See `Term`."""

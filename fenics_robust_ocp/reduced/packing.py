@@ -15,26 +15,32 @@ class Packing:
     """Keeps the factors of the samples that count, while those stay the same.
 
     With gamma = 0, sums over them are exact. A moderate gamma adds a small term over all the
-    samples, for which a few of the others stand in; that slows Newton's method only slightly.
+    samples, for which a few of the others stand in; that slows Newton's method only slightly. Half
+    of those are drawn by their part in the variance, since at times a few samples have most of it.
     """
 
     def __init__(self, gamma: float) -> None:
         self._gamma, self._counting = gamma, np.zeros(0, bool)
         self._few: Any = None
 
-    def covering(self, samples: Any, given: Array, counting: Array, exact: bool) -> Any:
-        """Some `Samples` or `Marches` that include the marked ones, given the weights of all."""
+    def covering(self, samples: Any, given: Array, counting: Array, energies: Array | None) -> Any:
+        """Some `Samples` or `Marches` that include the marked ones, given the weights of all.
+
+        Sums over them need not be exact if there are the ``energies`` of `Sums`.
+        """
         size = np.count_nonzero(counting) + _OTHERS * (self._gamma > 0)
-        sampled = 0.0 if exact else _LARGEST_SAMPLED_GAMMA
+        sampled = 0.0 if energies is None else _LARGEST_SAMPLED_GAMMA
         if not 0 < 2 * size <= samples.count or self._gamma > sampled:
             return samples
         if self._few is None or not self._serves(counting):
             self.release()
             weights = given * counting
-            if self._gamma:
+            if self._gamma and energies is not None:
                 others = given * ~counting
-                chosen, shares = representatives(others, _OTHERS)
-                weights[chosen] += shares * others.sum()
+                odds = 1 + energies * others.sum() / (others @ energies or 1)
+                chosen, shares = representatives(others * odds, _OTHERS)
+                shares = shares / odds[chosen]
+                weights[chosen] += shares * others.sum() / shares.sum()
             chosen = np.flatnonzero(weights)
             self._few, self._counting = samples.subset(chosen, weights[chosen]), counting
         return self._few

@@ -30,12 +30,14 @@ class Sums(NamedTuple):
         mean: The mean state.
         variance: That of the state's point values.
         spread: ``E |y - E y|_O^2``.
+        energies: For each sample, about ``|y - E y|_O^2``.
     """
 
     losses: Array
     mean: Array
     variance: Array
     spread: float
+    energies: Array
 
 
 class Reduced:

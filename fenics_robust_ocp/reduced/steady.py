@@ -1,7 +1,7 @@
 """A steady PDE that is affine in the state and the control, with any loss."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -111,7 +111,7 @@ class SteadyPoint(ReducedPoint):
         """One sweep, which adds up deviations from a typical state so that nothing cancels."""
         system, loss, ranks = self._system, self._system.loss, self._system.ranks
         near = self._typical_state() if self._near is None else self._near
-        slope, losses, rest = loss.gradient(near), np.zeros(system.count), system.rest
+        slope, (losses, own), rest = loss.gradient(near), np.zeros((2, system.count)), system.rest
 
         pull = (
             Pull(system, self._adjoints_of(self.samples, self.lagrangian(())))
@@ -119,9 +119,9 @@ class SteadyPoint(ReducedPoint):
             else None
         )
 
-        def visit(group: Group, mean: Array, square: Array, energy: Array, *pulled: Array) -> None:
+        def visit(group: Group, mean: Array, square: Array, *pulled: Array) -> None:
             deviation = self._states(group) - near
-            energies = np.vecdot(deviation, loss.hessian(deviation))
+            own[group.indices] = energies = np.vecdot(deviation, loss.hessian(deviation))
             if rest is None:
                 losses[group.indices] = deviation @ slope + energies / 2
             else:
@@ -129,23 +129,21 @@ class SteadyPoint(ReducedPoint):
             mean += group.weights @ deviation
             values = system.point_values(deviation)
             square += group.weights @ np.square(values, out=values)
-            energy += group.weights @ energies
             if pull and not anywhere(ranks.space, ~np.isfinite(losses[group.indices])):
                 pull(group, *pulled)
 
-        sizes = (system.states.size, system.point_values.unknowns.size, 1)
-        mean, square, energy, *pulled = self.samples.sweep(
-            visit, *sizes, *(pull.sizes if pull else ())
-        )
+        sizes = (system.states.size, system.point_values.unknowns.size)
+        mean, square, *pulled = self.samples.sweep(visit, *sizes, *(pull.sizes if pull else ()))
         self._pulled = pull.finish(*pulled) if pull else self._pulled
-        spread = total(ranks.space, energy[0] - mean @ loss.hessian(mean))
+        own = total(ranks.world, own)
+        spread = float(system.weights @ own) - dot(ranks.space, mean, loss.hessian(mean))
         spread = spread if system.ensemble._signed else max(0.0, spread)
         variance = np.maximum(square - system.point_values(mean) ** 2, 0)
         losses = total(ranks.world, losses) + (loss(near) if rest is None else 0)
         if rest is not None and not np.isfinite(losses).all():
             raise self._undefined(f"The {rest.name} of sample {np.argmin(np.isfinite(losses))}")
         losses.flags.writeable = False  # users' risk measures get this very array
-        return Sums(losses, near + mean, variance, spread)
+        return Sums(losses, near + mean, variance, spread, own)
 
     def _undefined(self, what: str) -> Exception:
         if self._near is not None:
@@ -180,20 +178,19 @@ class SteadyPoint(ReducedPoint):
             value += system.problem.sparsity * size
         return float(value)
 
-    def drowns(self, energy: float) -> bool:
+    @cached_property
+    def magnitude(self) -> float:
         """See `Point`."""
         system, mean = self._system, self.sums.mean
         whole = self.sums.spread + dot(system.ranks.space, mean, system.loss.hessian(mean))
-        if system.rest is not None:
-            whole = max(whole, float(system.weights @ abs(self.losses)))
-        return abs(energy) <= 1e-22 * whole
+        return system.ranks.world.bcast(max(whole, self.values(0)[1] * (system.rest is not None)))
 
     def _some(self, packing: Packing, counting: Array | None, exact: bool = True) -> Samples:
         if counting is None:
             return self.samples
-        return packing.covering(self.samples, self._system.weights, counting, exact).on(
-            self._system
-        )
+        energies = None if exact else self.sums.energies
+        few = packing.covering(self.samples, self._system.weights, counting, energies)
+        return few.on(self._system)
 
     def scan(self, visit: Scan, among: Array | None, direction: Array | None) -> None:
         """See `ReducedPoint`."""

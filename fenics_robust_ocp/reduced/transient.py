@@ -100,11 +100,13 @@ class Transient(Reduced):
         if self.marches.count < len(self.weights):
             self.marches.release()
 
-    def covering(self, packing: Packing, counting: Array | None, exact: bool = True) -> Marches:
+    def covering(
+        self, packing: Packing, counting: Array | None, energies: Array | None = None
+    ) -> Marches:
         """Some samples that include the marked ones. A nonlinear state stays with its cohort."""
         if counting is None or not self.system.problem._affine:
             return self.marches
-        return packing.covering(self.marches, self.weights, counting, exact)
+        return packing.covering(self.marches, self.weights, counting, energies)
 
     def preconditioner(
         self, fixed: FixedMatrices, marches: Marches, aim: Aim, at: Drive, known: Operator | None
@@ -144,9 +146,9 @@ class TransientPoint(ReducedPoint):
         system, parts, is_trial = self._system, self._stepping.losses, self._near is not None
         near = self._mean_states(self._marches, slice(1)) if self._near is None else self._near
         slopes = {part: part.gradients(near[part.first :]) for part in parts if part.rest is None}
-        losses = np.zeros(system.count)
+        losses, each = np.zeros((2, system.count))
 
-        def visit(cohort: Cohort, mean: Array, square: Array, energy: Array) -> None:
+        def visit(cohort: Cohort, mean: Array, square: Array) -> None:
             path, weights = self._path(cohort), cohort.weights
             for stage in path.stages():
                 steps = slice(stage.steps.start, stage.steps.stop)
@@ -154,7 +156,7 @@ class TransientPoint(ReducedPoint):
                 for part, where, own in parts_in(path, stage):
                     away = deviation[where]
                     energies = np.vecdot(away, product(part.hessian, away))
-                    energy += part.weights[own] @ energies @ weights
+                    each[cohort.indices] += part.weights[own] @ energies
                     if part.rest is None:
                         values = np.vecdot(away, slopes[part][own, None]) + energies / 2
                     else:
@@ -165,9 +167,10 @@ class TransientPoint(ReducedPoint):
                 values = system.point_values(deviation)
                 square[steps] += weights @ np.square(values, out=values)
 
-        shapes = self._shape(), (self._stepping.count, system.point_values.unknowns.size), 1
-        mean, square, energy = self._marches.sweep(visit, *shapes)
-        spread = total(self._comm, energy[0] - self._energy(mean))
+        shapes = self._shape(), (self._stepping.count, system.point_values.unknowns.size)
+        mean, square = self._marches.sweep(visit, *shapes)
+        each = total(system.ranks.world, each)
+        spread = float(self.problem.weights @ each) - total(self._comm, self._energy(mean))
         spread = spread if system.ensemble._signed else max(0.0, spread)
         square -= system.point_values(mean) ** 2
         losses = total(system.ranks.world, losses) + sum(p(near[p.first :]) for p in slopes)
@@ -178,7 +181,8 @@ class TransientPoint(ReducedPoint):
             raise ProblemError(f"{what} at the starting control. Check the Functions in it.")
         self._near = None
         losses.flags.writeable = False  # users' risk measures get this very array
-        return Sums(losses, np.add(mean, near, out=mean), np.maximum(square, 0, out=square), spread)
+        mean += near
+        return Sums(losses, mean, np.maximum(square, 0, out=square), spread, each)
 
     def _mean_states(self, marches: Marches, some: slice = slice(None)) -> Array:
         """The mean trajectory of some cohorts on each rank."""
@@ -209,12 +213,12 @@ class TransientPoint(ReducedPoint):
             value += system.problem.sparsity * dot(self._comm, system.lumped_mass, every)
         return float(value)
 
-    def drowns(self, energy: float) -> bool:
+    @cached_property
+    def magnitude(self) -> float:
         """See `Point`."""
         whole = self.sums.spread + total(self._comm, self._energy(self.sums.mean))
-        if any(part.rest is not None for part in self._stepping.losses):
-            whole = max(whole, float(self.problem.weights @ abs(self.losses)))
-        return abs(energy) <= 1e-22 * whole
+        general = any(part.rest is not None for part in self._stepping.losses)
+        return self._system.ranks.world.bcast(max(whole, self.values(0)[1] * general))
 
     def aim(self, lagrangian: Lagrangian, centred: bool = True) -> Aim:
         """What depends on the samples. Unless it is centred, it lacks the mean states."""
@@ -304,7 +308,8 @@ class TransientPoint(ReducedPoint):
 
     def _misfit(self, lagrangian: Lagrangian, exact: bool) -> TransientMisfit:
         problem = self.problem
-        marches = problem.covering(problem.packing, lagrangian.counting(True), exact)
+        energies = None if exact or lagrangian.slopes is None else self.sums.energies
+        marches = problem.covering(problem.packing, lagrangian.counting(True), energies)
         aim = self.aim(lagrangian, self._stepping.bent)
         curvatures = [(problem.under(number), own) for number, own in lagrangian.curvatures]
         return TransientMisfit(marches, self.drive, aim, curvatures, problem.preconditioner)

@@ -87,18 +87,18 @@ def descend(
     limits: Limits,
     inverse: Operator,
     free: Array | None = None,
-    deflate: bool = True,
-) -> tuple[Iterate, Operator]:
-    """Run CG, and deflate its preconditioner if need be. Returns the one that it used."""
+    deflate: Callable[[], Operator | None] | None = None,
+) -> Iterate:
+    """Run CG. If it meets many large eigenvalues, it goes on with what ``deflate`` gives."""
     first = _solve(run := _Run(hessian, inverse, start, controls, limits, free, deflate))
     if run.deflated is None:
-        return first, inverse
+        return first
     earlier = first.errors[:-1]
     left = limits.max_it - len(earlier)
     rest = replace(limits, rtol=limits.goal(first.errors), reduction=0.0, max_it=left)
     start = Iterate(first.control, first.gradient)
-    second = _solve(_Run(hessian, run.deflated, start, controls, rest, free, False))
-    return replace(second, errors=earlier + second.errors), run.deflated
+    second = _solve(_Run(hessian, run.deflated, start, controls, rest, free, None))
+    return replace(second, errors=earlier + second.errors)
 
 
 def _solve(run: "_Run") -> Iterate:
@@ -141,7 +141,7 @@ class _Run:
     controls: Controls
     limits: Limits
     free: Array | None
-    deflate: bool
+    deflate: Callable[[], Operator | None] | None
     deflated: Operator | None = None
 
     def __post_init__(self) -> None:
@@ -224,6 +224,5 @@ class _Run:
             if self.deflate and 5 <= iteration < limits.max_it:
                 far = iterate.errors[-1] > 100 * limits.goal(iterate.errors)
                 if self._ranks.world.bcast(bool(far and spectrum[-5] > 10)):
-                    self.deflate = False
-                    self.deflated = self.hessian.deflated(self.preconditioner, self.free)
+                    self.deflated, self.deflate = self.deflate(), None
             return _Reason.CONVERGED_ITS if self.deflated else _Reason.CONVERGED_ITERATING

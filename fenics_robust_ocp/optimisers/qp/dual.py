@@ -7,17 +7,21 @@ solved as the bounds are in `predictor`: by block pivots from a guess of the act
 Mehrotra's interior-point method supplies if the last one will not do.
 """
 
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from ...errors import ConvergenceError
 from ...runtime.parallel import Array
 
 _PROXIMAL = 1e-12  # of G's diagonal: above its rounding, so that rows may depend on each other
 _SIGN = 1e-9  # of the step: a wrong sign below this is rounding
+_FEWEST_SIFTED = 200  # rows that join at a time; fewer take no longer than the calls themselves
+_MOST_DROPS = 8  # rounds of sifting, after which idle rows stay, so that it cannot cycle
 _MOST_STEPS = 80  # each gains a factor of up to a hundred, and multipliers span many decades
 
 
@@ -45,6 +49,14 @@ class DualSet(NamedTuple):
         matrix = linalg.block_diag(*matrices)
         return cls(np.concatenate(lower), matrix, *map(np.concatenate, others))
 
+    def restricted(self, chosen: Array) -> tuple["DualSet", Array]:
+        """With the others at their lower bounds. Of C it keeps the marked rows, which can bind."""
+        lower, matrix = self.lower[chosen], self.matrix[:, chosen]
+        limits = self.limits - self.matrix @ (self.lower * ~chosen)
+        said = self.equal | (matrix > 0).any(axis=1) | (matrix @ lower > limits)
+        parts = matrix[said], limits[said], self.equal[said]
+        return DualSet(lower, *parts, self.softness[chosen]), said
+
     def active_at(self, multipliers: Array) -> "ActiveSet":
         """The constraints that some multipliers meet or break."""
         slack = self.limits - self.matrix @ multipliers
@@ -63,71 +75,133 @@ class ActiveSet(NamedTuple):
         return all(map(np.array_equal, self, other))
 
 
+class _Cholesky:
+    """``L L' = matrix + diagonal``, with the least proximal term that outweighs rounding.
+
+    The factor takes the memory of the matrix, which is made again if that term proves too small.
+    """
+
+    def __init__(self, make: Callable[[], Array], diagonal: Array) -> None:
+        for proximal in _PROXIMAL * 100.0 ** np.arange(10):
+            own = np.diag(matrix := make())
+            np.fill_diagonal(matrix, own + diagonal + proximal * np.where(own > 0, own, 1))
+            self._factor, failed = linalg.lapack.dpotrf(matrix, True, False, True)
+            if not failed:
+                return
+        raise ConvergenceError("The gradients of the constraints overflowed. Rescale their units.")
+
+    def forward(self, rhs: Array, transpose: bool = False) -> Array:
+        return linalg.lapack.dtrtrs(self._factor, rhs, True, transpose)[0] if rhs.size else rhs
+
+    def backward(self, rhs: Array) -> Array:
+        return self.forward(rhs, True)
+
+
+@dataclass
+class _Gram:
+    """Q: the ``free`` rows and columns of G, scaled to a unit diagonal. It holds no copy."""
+
+    given: Array
+    scale: Array
+    free: Array
+
+    def __call__(self, x: Array) -> Array:
+        whole = np.zeros(len(self.scale))
+        whole[self.free] = x
+        product = self.scale * (self.given @ (self.scale * whole))
+        return (product + (1 - self.scale**2 * np.diag(self.given)) * whole)[self.free]
+
+    def plus(self, root: Array) -> Array:
+        """The lower triangle of ``Q + root' root``, in Fortran's order."""
+        free, scale = self.free, self.scale[self.free]
+        matrix = (self.given.copy() if free.all() else self.given[np.ix_(free, free)]).T
+        matrix *= scale
+        matrix *= scale[:, None]
+        np.fill_diagonal(matrix, 1)
+        return linalg.blas.dsyrk(1, root.T, 1, matrix, 0, 1, 1) if root.size else matrix
+
+
 class _Saddle:
     """Solves ``[[Q + diag(a), C'], [C, -diag(b)]] [x, z] = [f, g]``, by Cholesky's method twice.
 
     Q need be definite only where C vanishes, so the second equation is added to the first.
     """
 
-    def __init__(self, gram: Array, a: Array, matrix: Array, b: Array) -> None:
+    def __init__(self, gram: _Gram, a: Array, matrix: Array, b: Array) -> None:
         self._gram, self._a, self._matrix, self._b = gram, a, matrix, b
-        self._first = _cholesky(gram + matrix.T / (1 + b) @ matrix if len(b) else gram, a)
-        self._solved = linalg.cho_solve(self._first, matrix.T, check_finite=False)
-        self._second = _cholesky(matrix @ self._solved, b * (1 + b))
+        self._first = _Cholesky(lambda: gram.plus(matrix / np.sqrt(1 + b)[:, None]), a)
+        self._half = half = self._first.forward(matrix.T)
+        self._second = _Cholesky(lambda: (half.T @ half).T, b * (1 + b))
 
-    def __call__(self, f: Array, g: Array) -> tuple[Array, Array]:
+    def __call__(self, f: Array, g: Array, passes: int = 3) -> tuple[Array, Array]:
+        """Further passes undo the proximal term wherever the system is regular."""
         x, z, matrix, b = np.zeros(len(f)), np.zeros(len(g)), self._matrix, self._b
-        for _ in range(3):  # refinement undoes the proximal term wherever the system is regular
+        for turn in range(passes):
             missed = g - matrix @ x + b * z
-            left = f - self._gram @ x - self._a * x + (missed / (1 + b) - z) @ matrix
-            first = linalg.cho_solve(self._first, left, check_finite=False)
-            second = linalg.cho_solve(self._second, matrix @ first - missed, check_finite=False)
-            x, z = x + first - self._solved @ second, z + (1 + b) * second
+            left = f - (turn and self._gram(x) + self._a * x) + (missed / (1 + b) - z) @ matrix
+            first = self._first.forward(left)
+            second = self._second.backward(self._second.forward(first @ self._half - missed))
+            x, z = x + self._first.backward(first - self._half @ second), z + (1 + b) * second
         return x, z
-
-
-def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
-    """With the least proximal term that outweighs the errors of a semidefinite matrix."""
-    own, proximal = np.diag(matrix), _PROXIMAL
-    while True:
-        copy = matrix.T.copy("F")
-        np.fill_diagonal(copy, own + diagonal + proximal * np.where(own > 0, own, 1))
-        try:
-            return linalg.cho_factor(copy, True, True, False)
-        except linalg.LinAlgError:
-            if (proximal := 100 * proximal) > len(own) * 1e3:
-                raise
 
 
 class Dual:
     """The program for one G, with each multiplier scaled so that G has a unit diagonal."""
 
     def __init__(self, gram: Array, allowed: DualSet) -> None:
-        self._allowed, least = allowed, _PROXIMAL * allowed.softness
-        self._scale = scale = (abs(np.diag(gram)) + least) ** -0.5
-        self._gram = gram * scale * scale[:, None]
-        np.fill_diagonal(self._gram, 1)
-        matrix = allowed.matrix * scale
+        self._allowed, self._given = allowed, gram
+        self._scale = scale = (abs(np.diag(gram)) + _PROXIMAL * allowed.softness) ** -0.5
+        self._gram, matrix = _Gram(gram, scale, np.ones(len(scale), bool)), allowed.matrix * scale
         self._norms = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
         self._matrix = matrix / self._norms[:, None]
-        self._latest: tuple[Array, Array, _Saddle] | None = None
+        self._latest: tuple[ActiveSet, _Saddle] | None = None
 
     def _on(self, active: ActiveSet) -> tuple[_Saddle, Array]:
         """The equations of an active set, and those of its tight rows that say anything."""
         free = active.free
         tight = active.tight & self._matrix[:, free].any(axis=1)
-        if self._latest is None or not ActiveSet(*self._latest[:2]).equals(ActiveSet(free, tight)):
+        if self._latest is None or not self._latest[0].equals(ActiveSet(free, tight)):
             self._latest, matrix = None, self._matrix[tight][:, free]
-            parts = self._gram[np.ix_(free, free)], np.zeros(free.sum()), matrix
-            self._latest = free, tight, _Saddle(*parts, np.zeros(tight.sum()))
-        return self._latest[2], tight
+            parts = replace(self._gram, free=free), np.zeros(free.sum()), matrix
+            self._latest = ActiveSet(free, tight), _Saddle(*parts, np.zeros(tight.sum()))
+        return self._latest[1], tight
 
     def reaction(self, active: ActiveSet) -> "Reaction":
         """The map from changes of the rows' values to those of the multipliers that undo them."""
         return Reaction(*self._on(active), active.free, self._scale)
 
     def maximise(self, values: Array, start: Array, guess: ActiveSet) -> tuple[Array, ActiveSet]:
-        """The multipliers, and their active set."""
+        """The multipliers, and their active set.
+
+        Few of many rows are active, so they are *sifted*: the program is solved for some, and an
+        even selection of those that are still violated then takes the place of the idle ones.
+        """
+        allowed, gram, active, chosen = self._allowed, self._given, guess, guess.free
+        pulls = values - gram @ ((allowed.lower - start) * ~chosen)
+        for turn in count():
+            wanted = np.flatnonzero(~chosen & (pulls > 0))
+            room = max(int(active.free.sum()) // 2, _FEWEST_SIFTED)
+            chosen = (active.free if turn < _MOST_DROPS and active.free.any() else chosen).copy()
+            chosen[wanted[:: -(-len(wanted) // room) or 1]] = True
+            if len(chosen) < chosen.sum() + room or not chosen.any() or (turn and not len(wanted)):
+                break
+            (part, said), self._latest = allowed.restricted(chosen), None
+            left = values - gram @ ((allowed.lower - start) * ~chosen)
+            own, found, proven = Dual(gram[np.ix_(chosen, chosen)], part)._maximise(
+                left[chosen], start[chosen], ActiveSet(active.free[chosen], active.tight[said])
+            )
+            multipliers, active = allowed.lower.copy(), ActiveSet(chosen.copy(), said.copy())
+            multipliers[chosen], active.free[chosen], active.tight[said] = own, *found
+            pulls = self.reaction(active).left(values - gram @ (multipliers - start), self._matrix)
+            pulls -= _SIGN * abs(self._scale * values).max()
+            if proven and not (pulls[~chosen] > 0).any():
+                return multipliers, active
+        return self._maximise(values, start, active)[:2]
+
+    def _maximise(
+        self, values: Array, start: Array, guess: ActiveSet
+    ) -> tuple[Array, ActiveSet, bool]:
+        """The same with all the rows, and whether a pivot has proven the active set right."""
         allowed, scale = self._allowed, self._scale
         limits = (allowed.limits - allowed.matrix @ start) / self._norms
         data = values * scale, (allowed.lower - start) / scale, limits
@@ -136,7 +210,7 @@ class Dual:
                 x, active = found
                 break
         multipliers = np.maximum(start + scale * x, allowed.lower)
-        return np.where(active.free, multipliers, allowed.lower), active
+        return np.where(active.free, multipliers, allowed.lower), active, bool(found)
 
     def _pivot(
         self, values: Array, lower: Array, limits: Array, active: ActiveSet
@@ -144,10 +218,11 @@ class Dual:
         """Solve on an active set and exchange all that is wrong, while that halves their number."""
         gram, matrix, equal, fewest = self._gram, self._matrix, self._allowed.equal, np.inf
         while True:
-            (saddle, tight), free = self._on(active), active.free
+            free, tight = active.free, self._on(active)[1]
             x, z = np.where(free, 0, lower), np.zeros(len(limits))
-            x[free], z[tight] = saddle((values - gram @ x)[free], (limits - matrix @ x)[tight])
-            pull, excess = values - gram @ x - z @ matrix, matrix @ x - limits
+            rhs = (values - gram(x))[free], (limits - matrix @ x)[tight]
+            x[free], z[tight] = self._on(active)[0](*rhs)
+            pull, excess = values - gram(x) - z @ matrix, matrix @ x - limits
             noise = _SIGN * min(abs(x).max(), abs(values).max()) + 1e-14 * abs(z).max(initial=0)
             flips = np.where(free, lower - x, pull) > noise
             turns = np.where(tight, -z, np.where(equal, abs(excess), excess)) > noise
@@ -175,13 +250,14 @@ class Dual:
         z[:count] = np.maximum(z[:count], -values)
         goal, left = 1e-6, 1.0
         for _ in range(_MOST_STEPS):
-            force = values - gram @ x + z[:count] - z[count:] @ matrix
+            force = values - gram(x) + z[:count] - z[count:] @ matrix
             miss, gap, held = bounds - rows(x) - s, s @ z / paired.sum(), np.where(paired, z, 1)
+            self._latest = saddle = None  # their memory, before the next is taken
             saddle = _Saddle(gram, z[:count] / s[:count], matrix, (s / held)[count:])
             wanted = -s * z
             for _ in range(2):
                 need = miss - wanted / held
-                dx, dz = saddle(force - (z * need)[:count] / s[:count], need[count:])
+                dx, dz = saddle(force - (z * need)[:count] / s[:count], need[count:], 1)
                 dz = np.append(-(dx + need[:count]) * z[:count] / s[:count], dz)
                 ds = (wanted - s * dz) / held
                 falls = np.append(ds[paired] / s[paired], dz[paired] / z[paired])
@@ -189,7 +265,7 @@ class Dual:
                 after = (s + length * ds) @ (z + length * dz) / paired.sum()
                 wanted = paired * (after / gap) ** 3 * gap - s * z - ds * dz
             x, s, z, left = x + length * dx, s + length * ds, z + length * dz, left * (1 - length)
-            error = max(left, after / max(x @ gram @ x / count, 1e-12 * size**2))
+            error = max(left, after / max(x @ gram(x) / count, 1e-12 * size**2))
             if error < goal:
                 loose = paired & (s > z)
                 yield x, ActiveSet(loose[:count], ~loose[count:])
@@ -212,3 +288,8 @@ class Reaction(NamedTuple):
         changes, given = np.zeros(len(rates)), (self.scale * rates)[self.free]
         changes[self.free] = self.saddle(given, np.zeros(self.tight.sum()))[0]
         return self.scale * changes
+
+    def left(self, rates: Array, matrix: Array) -> Array:
+        """What the prices of the tight rows of C leave of some rates, all scaled."""
+        prices = self.saddle((self.scale * rates)[self.free], np.zeros(self.tight.sum()))[1]
+        return self.scale * rates - prices @ matrix[self.tight]

@@ -7,7 +7,6 @@ guess, and an interior-point method then gives a better one.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ...linalg.lanczos import Operator
 from ...runtime.parallel import Array
 from ..controls import Controls
 from ..faces import Face
-from ..seam import Hessian, Model
+from ..seam import Model
 from .dual import ActiveSet, Dual
 from .interior import interior_points
 from .rows import Rows
@@ -59,15 +58,14 @@ class Trial:
 class Predictor:
     """Maps a trial to the minimum of the model that has its gradient. Collective.
 
-    Without bounds or an L1 term, the model is the inverse of the preconditioner.
+    Without bounds or an L1 term there are no faces, and the model is given by its ``inverse``.
     """
 
-    def __init__(self, controls: Controls, rows: Rows, hessian: Hessian, model: Model | None):
-        self._controls, self._rows, self._hessian, self._model = controls, rows, hessian, model
-
-    @cached_property
-    def _unconstrained(self) -> tuple[Operator, Dual | None]:
-        return self._with_dual(self._hessian.inverse(None, len(self._rows)))
+    def __init__(
+        self, controls: Controls, rows: Rows, model: Model | None, inverse: Operator | None
+    ) -> None:
+        self._controls, self._rows, self._model = controls, rows, model
+        self._whole = inverse and self._with_dual(inverse)
 
     def _with_dual(self, inverse: Operator) -> tuple[Operator, Dual | None]:
         rows = self._rows
@@ -132,9 +130,9 @@ class Predictor:
         # From the multipliers known so far, so that errors shrink with the step.
         pull, multipliers, active = self._pull(centre), centre.multipliers, guess.active
         gradient = centre.gradient + pull + face.slope
-        if model is None:
-            inverse, dual = self._unconstrained
-        else:
+        if self._whole is not None:
+            inverse, dual = self._whole
+        elif model is not None:
             inverse, dual = self._with_dual(model.inverse(face.free, diagonal))
             gradient += model(pinned)
         step = pinned - inverse(gradient)

@@ -44,7 +44,8 @@ class Rows:
         if before is not None and len(before):
             _, old, same = np.intersect1d(before._names, self._names, return_indices=True)
             old, same = old[self._names[same] >= 0], same[self._names[same] >= 0]
-            self._gram[np.ix_(same, same)] = before._gram[np.ix_(old, old)]
+            for source, target in zip(old, same, strict=True):  # which takes no third matrix
+                self._gram[target, same] = before._gram[source, old]
             self._inverse, self._known[same] = before._inverse, before._known[old]
         for k, term in enumerate(terms):
             if term.quantity.width > 1 and count > controls.most_rows:

@@ -1,7 +1,7 @@
-"""Correct the model where the Hessian's products have shown it to be far too soft.
+"""Correct the model where the Hessian's products have shown it to be far off.
 
 At a large variance, single samples add such directions. Without the correction, every prediction
-of the active set overshoots along them.
+of the active set is misled along them.
 """
 
 from dataclasses import dataclass
@@ -45,8 +45,11 @@ class Secants:
     def __init__(self, hessian: Hessian, controls: Controls) -> None:
         self._hessian, self._ranks = hessian, controls.ranks
         self.shifted, self.inverse = hessian.shifted, hessian.inverse
-        self.deflated, self._model = hessian.deflated, hessian.model()
-        self._most = self._model.exact * min(_MOST_PRODUCTS, _MOST_ENTRIES // controls.total)
+        self.deflated = hessian.deflated
+        self._most = min(_MOST_PRODUCTS, _MOST_ENTRIES // controls.total, controls.most_rows // 4)
+        if controls.constrained:
+            self._model = hessian.model()
+            self._most *= self._model.exact
         self._new: list[tuple[Array, Array]] = []
         self._known = np.zeros((3, 0, controls.cost.rows))
 
@@ -55,6 +58,21 @@ class Secants:
         product = self._hessian(direction, accuracy)
         self._new = [(direction.copy(), product.copy()), *self._new][: self._most]
         return product
+
+    def updated(self, inverse: Operator) -> Operator:
+        """A preconditioner that inverts the latest products exactly: block BFGS."""
+        if not self._new:
+            return inverse
+        comm, (directions, products) = self._ranks.space, np.swapaxes(self._new, 0, 1)
+        basis = self._ranks.world.bcast(_normalising(total(comm, directions @ products.T)))
+        directions, products, self._new = basis.T @ directions, basis.T @ products, []
+
+        def apply(residual: Array) -> Array:
+            along = total(comm, residual @ directions.T)
+            step = inverse(residual - along @ products)
+            return step + (along - total(comm, step @ products.T)) @ directions
+
+        return apply
 
     def model(self) -> Model:
         """B plus Nystrom's approximation of ``H - B``, where that is large."""
@@ -68,10 +86,15 @@ class Secants:
         if not len(directions):
             return model
         energies, excess = (total(comm, directions @ own.T) for own in (shown, missed))
-        scales = 1 / np.sqrt(np.maximum(np.diag(energies), 1e-300))
-        values, vectors = linalg.eigh(scales[:, None] * energies * scales)
-        basis = scales[:, None] * vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])
+        basis = _normalising(energies)
         values, vectors = linalg.eigh(basis.T @ excess @ basis)
         shares = basis @ vectors[:, values > _MISSED] / np.sqrt(values[values > _MISSED])
         rows = self._ranks.agree(self._ranks.world.bcast(shares).T @ missed)
         return Stiffened(model, rows, comm, model.exact)
+
+
+def _normalising(energies: Array) -> Array:
+    """Columns V with ``V' E V = I``, without those that rounding leaves no meaning."""
+    scales = 1 / np.sqrt(np.maximum(abs(np.diag(energies)), 1e-300))
+    values, vectors = linalg.eigh(scales[:, None] * energies * scales)
+    return scales[:, None] * vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])

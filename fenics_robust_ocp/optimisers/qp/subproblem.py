@@ -11,6 +11,7 @@ and then the proximal one until the objective falls, as in Themelis, Stella and 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from .secants import Secants
 
 _PATIENCE = 3  # rounds that may fail to improve on the best point, as active sets do on their way
 _SHARES = (*0.25 ** np.arange(1, 6), *[0.0] * 6)  # of CG's step, in the search after those
+_SLOW = 15  # iterations of CG, from which on the model is too poor to predict an active set
 _SOFTEST = 0.1  # the least eigenvalue of B^-1 H that is allowed for, in the error of a prediction
 
 
@@ -48,12 +50,13 @@ class Subproblem:
         self, controls: Controls, hessian: Hessian, control: Array, gradient: Array, rows: Rows
     ) -> None:
         self._controls, self.rows = controls, rows
-        self.hessian = Secants(hessian, controls) if controls.constrained else hessian
+        self._secants = Secants(hessian, controls)
+        self.hessian = self._secants if controls.constrained or len(rows) else hessian
         empty = np.zeros(0, bool)
         active = rows.allowed.active_at(rows.start) if len(rows) else ActiveSet(empty, empty)
         face = controls.penalty.face(control, gradient)
         self.origin = Trial(control, gradient, rows.values, face, rows.start, active)
-        self._deflated: Operator | None = None
+        self._improved: Operator | None = None  # a better inverse than the Hessian's own
 
     def solve(self, limits: Limits, floor: float = 1.0, face: Face | None = None) -> Step:
         """From a guess of the face. The limits count rounds, or CG's steps if there is one face."""
@@ -61,9 +64,8 @@ class Subproblem:
         limits = replace(limits, centre=origin.control)
         if not (controls.constrained or len(self.rows)):
             start = Iterate(origin.control, origin.gradient, floor=floor)
-            end, self._deflated = descend(
-                self.hessian, controls, start, limits, self.inverse(origin)
-            )
+            means = self.inverse(origin), None, partial(self._deflate, origin)
+            end = descend(self.hessian, controls, start, limits, *means)
             trial = replace(origin, control=end.control, gradient=end.gradient)
             return Step(trial, end.errors, end.floor, end.curvature, end.truncated)
         guess = replace(origin, face=face or origin.face)
@@ -108,25 +110,38 @@ class Subproblem:
             if end.curvature is not None and not end.truncated:
                 return step
 
-    def predict(self, centre: Trial, hessian: Hessian | None = None) -> Trial:
-        """The proximal step from a trial, in the metric of a Hessian's model."""
-        hessian = hessian or self.hessian
-        model = hessian.model() if self._controls.constrained else None
-        return Predictor(self._controls, self.rows, hessian, model)(centre)
+    def predict(self, centre: Trial, shift: float = 0.0) -> Trial:
+        """The proximal step from a trial, in the metric of the model plus a multiple of M."""
+        controls, rows = self._controls, self.rows
+        hessian = self.hessian.shifted(shift) if shift else self.hessian
+        if controls.constrained:
+            return Predictor(controls, rows, hessian.model(), None)(centre)
+        inverse = (not shift and self._improved) or hessian.inverse(None, len(rows))
+        return Predictor(controls, rows, None, inverse)(centre)
 
     def inverse(self, trial: Trial) -> Operator:
         """The preconditioner on a trial's face, projected so that its active rows stay as they are.
 
         That is ``P - P J' (J P J')^-1 J P``, for those rows J.
         """
-        rows, ranks, free = self.rows, self._controls.ranks, trial.active.free
-        if self._controls.constrained:
-            inverse = self.hessian.inverse(trial.face.free, len(rows))
-        else:
-            inverse = self._deflated or self.hessian.inverse(None, len(rows))
-        if not free.any():
+        return self._projected(self._improved or self._on_face(trial), trial)
+
+    def _on_face(self, trial: Trial) -> Operator:
+        free = trial.face.free if self._controls.constrained else None
+        return self.hessian.inverse(free, len(self.rows))
+
+    def _deflate(self, trial: Trial) -> Operator | None:
+        """A stronger `inverse`, if there is one. Without faces it serves from now on."""
+        free = trial.face.free if self._controls.constrained else None
+        deflated = None if self._improved else self.hessian.deflated(self._on_face(trial), free)
+        self._improved = self._improved or (deflated if free is None else None)
+        return deflated and self._projected(deflated, trial)
+
+    def _projected(self, inverse: Operator, trial: Trial) -> Operator:
+        rows, ranks = self.rows, self._controls.ranks
+        if not trial.active.free.any():
             return inverse
-        react = Dual(rows.gram(inverse, free), rows.allowed).reaction(trial.active)
+        react = Dual(rows.gram(inverse, trial.active.free), rows.allowed).reaction(trial.active)
 
         def projected(residual: Array) -> Array:
             forces = ranks.world.bcast(react(rows(inverse(residual))))
@@ -170,7 +185,7 @@ class Subproblem:
         controls, shift = self._controls, 0.0
         for share in _SHARES:
             centre = best.towards(onward, share)
-            trial = self.predict(centre, self.hessian.shifted(shift) if shift else None)
+            trial = self.predict(centre, shift)
             if self._falls(best, trial := self._exact(centre, trial)):
                 return trial
             move = trial.control - centre.control
@@ -188,7 +203,9 @@ class Subproblem:
         inner = replace(inner, radius=limits.radius, centre=limits.centre)
         start = Iterate(trial.control, self.residual(trial) + trial.face.slope, floor=floor)
         means = (self.inverse(trial), trial.face.free if controls.constrained else None)
-        end, _ = descend(self.hessian, controls, start, inner, *means, not trial.active.free.any())
+        end = descend(self.hessian, controls, start, inner, *means, partial(self._deflate, trial))
+        if not controls.constrained and len(end.errors) > _SLOW:
+            self._improved = self._secants.updated(self._improved or self._on_face(trial))
         gradient = trial.gradient + end.gradient - start.gradient
         values = trial.values + self.rows(end.control - trial.control)
         return replace(trial, control=end.control, gradient=gradient, values=values), end

@@ -1,0 +1,129 @@
+"""Problems with beta = 0, with a loss of the control alone, or with no loss."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from ufl import dx
+
+import fenics_robust_ocp as rocp
+from constrained_reference import Program
+from fenics_robust_ocp import Constraint, StateBounds
+from fenics_robust_ocp.kernels import calls
+from general_cases import WORLD, Square, found_once, on_every_split, problem_of
+from time_cases import EVEN, Slab
+
+SELF = rocp.split_ranks(1)
+
+
+def warm(s, lower=1.8):
+    return [StateBounds(lower, dofs=fem.locate_dofs_geometrical(s.V, lambda x: x[0] > 0.4))]
+
+
+def least_power(comm):
+    s = Square(comm, 3)
+    return s.arguments(5, loss=s.u * dx, beta=0, gamma=0, bounds=(0, 90), constraints=warm(s))
+
+
+def least_power_in_time(comm):
+    s = Slab(comm)
+    given = {"residual": s.heat, "time": s.steps(EVEN), "gamma": 0, "bounds": (0, None)}
+    return s.arguments(3, loss=s.u * dx, beta=0, constraints=warm(s), **given)
+
+
+def cheapest(comm):
+    s = Square(comm, 3)
+    return s.arguments(5, loss=fem.Constant(s.domain, 0.0) * dx, gamma=0, constraints=warm(s))
+
+
+def sparsest(comm):
+    return cheapest(comm) | {"beta": 0, "sparsity": 1.0}
+
+
+def tracking(comm):
+    s = Square(comm, 3)
+    return s.arguments(5, beta=0, bounds=(-2, 9), constraints=[Constraint(s.u * dx, upper=99)])
+
+
+@found_once
+def minimum_of(build):
+    return Program(**build(SELF)).by_cvxpy().objective
+
+
+@pytest.mark.mpi
+@on_every_split
+@pytest.mark.parametrize("build", [least_power, least_power_in_time, cheapest, sparsest, tracking])
+def test_the_minimum_is_that_of_cvxpy(build, space):
+    arguments = build(rocp.split_ranks(space))
+    changes = {"loss": None} if build in (cheapest, sparsest) else {}
+    solution = rocp.solve(problem_of(arguments, **changes))
+    assert solution.objective == pytest.approx(minimum_of(build), rel=2e-6)
+
+
+def test_a_solver_takes_beta_zero_and_its_solution_is_whole(tmp_path):
+    solver = rocp.Solver(problem_of(least_power(SELF), beta=1e-3))
+    solution = solver.solve(beta=0, checkpoint=tmp_path / "run")
+    assert solution.objective == pytest.approx(minimum_of(least_power), rel=2e-6)
+    assert solver.solve(beta=0, checkpoint=tmp_path / "run").iterations <= solution.iterations + 2
+    solution.save(tmp_path / "result")
+    assert rocp.load(tmp_path / "result").objective == solution.objective
+    assert np.isfinite(solution.adjoint(0).x.array).all()
+    assert 0 < solution.sampling_error < 2
+
+
+def test_an_exact_fit_is_found_and_then_kept():
+    """The objective tends to zero, so its own size is no measure."""
+    s = Square(SELF, 3)
+    ensemble = rocp.Ensemble({s.kappa: np.ones((1, s.kappa.x.array.size))})
+    arguments = s.arguments(ensemble=ensemble, beta=0, gamma=0)
+    s.target.x.array[:] = rocp.evaluate(problem_of(arguments), 3 + s.u.x.array).state(0).x.array
+    solution = rocp.solve(problem := problem_of(arguments))
+    np.testing.assert_allclose(solution.state(0).x.array, s.target.x.array, atol=1e-6)
+    assert rocp.solve(problem, initial=solution).iterations <= 8
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_unbounded_problem_is_named(sign):
+    s = Square(WORLD, 3)
+    limits = [Constraint(s.y * dx, upper=9)] if sign > 0 else warm(s)
+    arguments = s.arguments(3, loss=sign * s.u * dx, beta=0, gamma=0, constraints=limits)
+    with pytest.raises(rocp.ConvergenceError, match=r"unbounded below.*add bounds"):
+        rocp.solve(problem_of(arguments))
+
+
+@pytest.mark.mpi
+def test_an_infeasible_linear_program_is_named():
+    with pytest.raises(rocp.ConvergenceError, match=r"cannot all be met.*StateBounds") as raised:
+        rocp.solve(problem_of(least_power(WORLD), bounds=(0, 0.01)))
+    assert raised.value.solution.control.x.array.max() == 0.01
+
+
+@pytest.mark.mpi
+def test_what_cannot_be_meant_is_refused():
+    s = Square(WORLD, 2)
+    for changes, message in [
+        ({"loss": s.u * dx}, "does not depend on the state, and nor does a constraint"),
+        ({"loss": None}, "The loss is None"),
+        ({"loss": None, "beta": 0, "constraints": warm(s)}, "nothing to minimise"),
+    ]:
+        with pytest.raises(rocp.ProblemError, match=message):
+            problem_of(s.arguments(2, gamma=0), **changes)
+    with pytest.raises(rocp.ProblemError, match="assumes beta > 0"):
+        rocp.solve(problem_of(s.arguments(2, beta=0)), "lrc")
+
+
+def test_the_gradients_of_active_constraints_stay_under_the_cap(monkeypatch):
+    monkeypatch.setattr(calls, "_HUGE_PAGE", 2**60)  # so that all arrays are traced
+    s, cap, peaks, found = Square(SELF, 48), 64 * 2**20, [], []
+    problem = problem_of(s.arguments(16, constraints=[StateBounds(upper=1.8)]))
+    rocp.Solver(problem)
+    for memory in (None, cap):
+        tracemalloc.start()
+        found.append(rocp.solve(problem, max_memory=memory, threads=1))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    print(peaks, [own.iterations for own in found], [own.timings for own in found])
+    assert peaks[1] < cap < peaks[0]
+    assert found[1].objective == pytest.approx(found[0].objective, rel=1e-6)
