@@ -9,6 +9,8 @@ It is exchanged at each point, as in Remez's method, and always holds the entrie
 import numpy as np
 
 from ..runtime.parallel import Array
+from ..runtime.progress import warn
+from ..runtime.resources import show_bytes
 from ..statement.risk import Curvature, CVaR, is_mean, tail_shares
 from .controls import Controls
 from .qp.dual import DualSet
@@ -137,6 +139,8 @@ class Tail(_Maximum):
 class Contacts(_Maximum):
     """Bounds on the state. A *contact* is one entry: a side, a step and a dof of a sample."""
 
+    _warned = False
+
     def _candidates(self, point: Point) -> Array:
         """The active contacts, the peaks of the worst samples, and some violated contacts.
 
@@ -182,6 +186,15 @@ class Contacts(_Maximum):
         depths = values[idle] - point.values(number)[0][keys[idle] // width]
         kept[idle[np.argsort(-depths)[: min(spare, self._room(len(chosen)))]]] = True
         self.keys, self.values, self._foreseen = keys[kept], values[kept], keys[:0]
+        if (needed := 16 * len(self.keys) ** 2) > 2 * self._controls.memory and not self._warned:
+            self._warned = True
+            warn(
+                "The state meets its bounds in about %d places, whose multipliers take %s and may "
+                "exceed max_memory. Raise that, or give StateBounds fewer dofs.",
+                len(self.keys),
+                show_bytes(needed),
+                comm=self._controls.ranks.world,
+            )
         samples, self._groups = np.unique(self.keys // width, return_inverse=True)
         self._group_caps, self.start = self._caps[samples], self._known(self.keys)
         self.names = self.keys if self.quantity.affine else np.full(len(self.keys), -1)

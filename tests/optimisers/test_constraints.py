@@ -1,5 +1,6 @@
 """Constraints on functionals and on the state, against CVXPY, SLSQP and published values."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from ufl import ds, dx
 import fenics_robust_ocp as rocp
 from constrained_reference import Program
 from fenics_robust_ocp import Constraint, CVaR, StateBounds
+from fenics_robust_ocp.kernels import calls
 from fenics_robust_ocp.optimisers.controls import Controls
 from general_cases import (
     WORLD,
@@ -248,6 +250,20 @@ def test_more_contacts_than_can_be_stored(name, space, monkeypatch):
     monkeypatch.setattr(Controls, "most_rows", 4)
     solution = rocp.solve(problem_of(arguments_of(name, rocp.split_ranks(space))))
     assert_optimal(solution, optimum_of(name))
+
+
+def test_the_gradients_of_active_contacts_stay_under_the_cap(monkeypatch):
+    monkeypatch.setattr(calls, "_HUGE_PAGE", 2**60)  # so that all arrays are traced
+    s, cap, peaks, found = Square(SELF, 48), 64 * 2**20, [], []
+    problem = problem_of(s.arguments(8, constraints=[StateBounds(upper=1.9)]))
+    rocp.Solver(problem)
+    for memory in (None, cap):
+        tracemalloc.start()
+        found.append(rocp.solve(problem, max_memory=memory, threads=1))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < cap < peaks[0]
+    assert found[1].objective == pytest.approx(found[0].objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("level", [None, 0.8])

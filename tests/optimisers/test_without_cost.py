@@ -1,7 +1,5 @@
 """Problems with beta = 0, with a loss of the control alone, or with no loss."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -10,7 +8,6 @@ from ufl import dx
 import fenics_robust_ocp as rocp
 from constrained_reference import Program
 from fenics_robust_ocp import Constraint, StateBounds
-from fenics_robust_ocp.kernels import calls
 from general_cases import WORLD, Square, found_once, on_every_split, problem_of
 from time_cases import EVEN, Slab
 
@@ -112,18 +109,3 @@ def test_what_cannot_be_meant_is_refused():
             problem_of(s.arguments(2, gamma=0), **changes)
     with pytest.raises(rocp.ProblemError, match="assumes beta > 0"):
         rocp.solve(problem_of(s.arguments(2, beta=0)), "lrc")
-
-
-def test_the_gradients_of_active_constraints_stay_under_the_cap(monkeypatch):
-    monkeypatch.setattr(calls, "_HUGE_PAGE", 2**60)  # so that all arrays are traced
-    s, cap, peaks, found = Square(SELF, 48), 64 * 2**20, [], []
-    problem = problem_of(s.arguments(16, constraints=[StateBounds(upper=1.8)]))
-    rocp.Solver(problem)
-    for memory in (None, cap):
-        tracemalloc.start()
-        found.append(rocp.solve(problem, max_memory=memory, threads=1))
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    print(peaks, [own.iterations for own in found], [own.timings for own in found])
-    assert peaks[1] < cap < peaks[0]
-    assert found[1].objective == pytest.approx(found[0].objective, rel=1e-6)

@@ -153,6 +153,7 @@ class _Run:
         self._lengths: list[float] = []
         self._energies: list[float] = []
         self._room = min(200, _MOST_DIRECTION_ENTRIES // self.controls.total)
+        self._room = min(self._room, self.controls.most_rows // 4)
         self._room *= self._room > 3  # so few are not worth their memory
         self._residuals, self._steps = np.empty((2, self._room, len(start.control)))
 
