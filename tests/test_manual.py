@@ -201,6 +201,8 @@ def constraints(page):
     assert peaks(page.safe)[-1] == pytest.approx(1.2, rel=1e-6)
     assert peaks(page.likely)[-20:].mean() == pytest.approx(1.2, rel=1e-6)
     assert page.likely.objective < page.safe.objective
+    coldest = np.sort([page.least.state(index).x.array[page.middle].min() for index in range(200)])
+    assert coldest[:20].mean() == pytest.approx(0.5, rel=1e-5)
     assert 0.9 < page.low < page.report.share < page.high < 1
     assert page.report.multiplier is page.likely.constraints[0].interval is None
 
