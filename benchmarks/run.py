@@ -35,7 +35,7 @@ OTHERS += [in_3d.cube, in_3d.bracket, in_3d.v_cycle, in_3d.contrast, in_3d.choic
 OTHERS += [in_3d.factorisers, in_3d.cube_sizes, in_3d.million]
 OTHERS += [constraints.constraints, constraints.constraint_steps, constraints.hard_risks]
 OTHERS += [optimiser.hock_schittkowski, optimiser.mixed, optimiser.state_bounds, optimiser.beam]
-OTHERS += [optimiser_rivals.optimiser_rivals]
+OTHERS += [optimiser.convex, optimiser.sections, optimiser_rivals.optimiser_rivals]
 SUITES = {suite.__name__: suite for suite in USUAL + OTHERS}
 
 

@@ -48,7 +48,7 @@ def require_minimum(point: Any) -> None:
     if reduced.weights.min() >= 0:
         return
     # Newton's method looks for saddles itself, and CG sees only what the gradient leads it to.
-    if reduced.quadratic:
+    if reduced.quadratic and reduced.beta:
         hessian = point.hessian()
         search = (reduced.controls, hessian.inverse(), _MOST_STEPS, _REDUCTION)
         if downhill(hessian, *search) is not None:

@@ -16,8 +16,8 @@ _SUFFICIENT = 1e-4  # the share of the promised fall that a step must bring, as 
 _LEAST_GAIN = 0.25  # the same if the model may be wrong in sign, as in trust regions
 _SHORTEST = 0.01  # of a step: one that must be shorter points the wrong way
 _REFINED = 0.3  # of a step: a search that ends below this goes on to the minimum
-_ROUNDING = 1e-14  # of the terms that cancel in it
 _NOISE = 1e-10  # of the merit, from the states' tolerance
+_ROUNDING = 1e-14  # of the terms that cancel in it
 
 
 @dataclass
@@ -48,7 +48,9 @@ class LineSearch:
     point: Point
     subproblem: Subproblem
 
-    def __call__(self, trial: Trial, slope: float, bend: float, convex: bool) -> Outcome:
+    def __call__(
+        self, trial: Trial, slope: float, bend: float, convex: bool, shortest: float = _SHORTEST
+    ) -> Outcome:
         """Find a t that brings a share of the model's ``slope t + bend t^2 / 2``."""
         merit, rows, found = self.merit, self.subproblem.rows, Outcome()
         noise = _NOISE * (merit.size + sum(term.weight * term.scale for term in merit.terms[1:]))
@@ -57,13 +59,12 @@ class LineSearch:
         tried = [(0.0, merit.here)]
 
         def at(t: float) -> Array:
-            return (
-                trial.control if t == 1 else self.point.control + t * (direction + t * correction)
-            )
+            way = t * (direction + t * correction)
+            return trial.control if t == 1 else self.point.control + way  # exactly on its bounds
 
         # A convex model leads down, however much it overshoots, unless it lacks some rows.
         exact = convex and not self.problem.quadratic
-        shortest = _SHORTEST**2 if exact else _SHORTEST
+        shortest *= _SHORTEST if exact else 1
         while (t := found.share) >= shortest:
             wanted = _SUFFICIENT * t * min(0, slope + t * min(bend, 0) / 2) + noise
             parts = self._look(found, end := at(t))

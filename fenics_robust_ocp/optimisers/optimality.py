@@ -87,8 +87,9 @@ class Optimality:
     def _newton(self, point: Point, step: Step, descent: float) -> float:
         """The relative length that the step would have without the trust region, at most."""
         controls, end = self._problem.controls, step.trial.control
-        self.stride = max(controls.relative_error(end - point.control, end), step.errors[-1])
-        if self.stride > _SHORT and abs(descent) <= LOST * point.magnitude:
+        length = controls.relative_error(end - point.control, end)
+        self.stride = max(length, step.errors[-1])
+        if length > _SHORT and abs(descent) <= LOST * point.magnitude:
             self.stride = 0.0  # the optimal control is zero, and has no relative error
         curvature = abs(descent) / (controls.norm(end - point.control) ** 2 or np.inf)
         return 1.0 if step.truncated else min(1.0, self.stride * self._region.damping(curvature))

@@ -40,14 +40,15 @@ def leave_saddle(
         return Outcome()
     bend, worth = controls.dot(falling, hessian(falling)), merit.size + merit.penalty
     length = np.sqrt(0.2 * (worth or 1) / abs(bend))  # at which a tenth of the merit would be gone
+    shortest = 1e-14  # since a control of zero does not tell its units
     if controls.norm(origin.control):
-        length = min(length, reach / size)
+        length, shortest = min(length, reach / size), 0.01
     for sign in (1, -1):
         end = penalty.project(origin.control + sign * length * falling)
         step = end - origin.control
         if (bend := controls.dot(step, hessian(step))) < -rtol * worth:
             values = origin.values + subproblem.rows(step)
-            outcome = search(replace(trial, control=end, values=values), 0.0, bend, True)
+            outcome = search(replace(trial, control=end, values=values), 0.0, bend, True, shortest)
             if outcome.point is not None and -outcome.rise > rtol * worth:
                 return outcome
     return Outcome()

@@ -71,7 +71,8 @@ class SQP:
         merit, point = self._merit, self._point
         duals, scales = [own.dual for own in self._terms], [own.scale for own in self._terms[1:]]
         known = (point, merit.objective, merit.violation, scales)
-        return Minimum(point.control, self._history, None, None, *known, duals=duals)
+        now = Minimum(point.control, self._history, None, None, *known)
+        return replace(now, duals=duals, shift=self._region.least)
 
     def _step(self) -> Minimum | None:
         """Solve a subproblem and move on, unless it shows the point to be the minimum."""

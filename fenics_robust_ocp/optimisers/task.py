@@ -24,6 +24,7 @@ class Minimum:
         multipliers: The terms of the Lagrangian, as far as they are not those of the mean loss.
         duals: What a later solve needs to go on with those; see `Term.dual`.
         duality_gap: For CVaR.
+        shift: The multiple of M that stands for beta in the Hessian, if that is negligible.
     """
 
     control: Array
@@ -37,6 +38,7 @@ class Minimum:
     multipliers: Sequence[Multipliers] = ()
     duals: Sequence[Multipliers] = ()
     duality_gap: float | None = None
+    shift: float = 0.0
 
 
 @dataclass(frozen=True)

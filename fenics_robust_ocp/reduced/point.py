@@ -107,6 +107,7 @@ class Reduced:
         for number, (own, parts) in enumerate(zip(self.quantities, splits, strict=True)):
             plain = own.risk is not None and is_mean(own.risk)
             rising = plain or own.risk is None or isinstance(own.risk, CVaR | Entropic)
+            rising &= self.weights.min() >= 0
             if not (self.quadratic and rising) or (own.lower > -np.inf and not own.affine & plain):
                 return False
             if number and self.system.limits[number - 1].certain and not own.affine:

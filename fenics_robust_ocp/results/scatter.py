@@ -60,6 +60,7 @@ class Scatter:
             term.values = np.where(term.start != 0, 0, term.values)
         self._rows = Rows(controls, point, active)
         self._hessian = point.hessian([*self._of_all_draws(), *held], exact=False)
+        self._hessian = self._hessian.shifted(self.found.shift)
         at_rest = self._subproblem(0.0)
         face = controls.penalty.face(point.control)
         self._inverse = at_rest.inverse(replace(at_rest.origin, face=face))

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
+from scipy import linalg
 from ufl import dx
 
 import fenics_robust_ocp as rocp
@@ -78,6 +80,25 @@ def test_an_exact_fit_is_found_and_then_kept():
     solution = rocp.solve(problem := problem_of(arguments))
     np.testing.assert_allclose(solution.state(0).x.array, s.target.x.array, atol=1e-6)
     assert rocp.solve(problem, initial=solution).iterations <= 8
+
+
+def test_the_sampling_error_needs_no_cost():
+    arguments = Square(SELF, 3).arguments(32, bounds=(0, 9))
+    errors = [rocp.solve(problem_of(arguments, beta=beta)).sampling_error for beta in (0, 1e-9)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.2)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_greatest_response_is_an_eigenvalue(unit):
+    """The start is the worst control of all, and its gradient vanishes."""
+    s = Square(SELF, 3)
+    ball = [Constraint(s.u**2 * dx, upper=unit**2)]
+    arguments = s.arguments(3, loss=-(s.y**2) * dx, beta=0, gamma=0, constraints=ball)
+    solver = rocp.Solver(problem_of(arguments))
+    hessian = [solver.hessian_action(s.u, own) for own in np.eye(s.u.x.array.size)]
+    mass = fem.assemble_matrix(fem.form(ufl.TrialFunction(s.V) * s.v * dx)).to_dense()
+    least = linalg.eigvalsh(hessian, mass)[0] / 2
+    assert solver.solve().objective == pytest.approx(least * unit**2, rel=1e-5)
 
 
 @pytest.mark.mpi

@@ -7,18 +7,17 @@ solved as the bounds are in `predictor`: by block pivots from a guess of the act
 Mehrotra's interior-point method supplies if the last one will not do.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ...errors import ConvergenceError
+from ...linalg.saddle import PROXIMAL, Saddle, ScaledGram
 from ...runtime.parallel import Array
 
-_PROXIMAL = 1e-12  # of G's diagonal: above its rounding, so that rows may depend on each other
 _SIGN = 1e-9  # of the step: a wrong sign below this is rounding
 _FEWEST_SIFTED = 200  # rows that join at a time; fewer take no longer than the calls themselves
 _MOST_DROPS = 8  # rounds of sifting, after which idle rows stay, so that it cannot cycle
@@ -75,95 +74,28 @@ class ActiveSet(NamedTuple):
         return all(map(np.array_equal, self, other))
 
 
-class _Cholesky:
-    """``L L' = matrix + diagonal``, with the least proximal term that outweighs rounding.
-
-    The factor takes the memory of the matrix, which is made again if that term proves too small.
-    """
-
-    def __init__(self, make: Callable[[], Array], diagonal: Array) -> None:
-        for proximal in _PROXIMAL * 100.0 ** np.arange(10):
-            own = np.diag(matrix := make())
-            np.fill_diagonal(matrix, own + diagonal + proximal * np.where(own > 0, own, 1))
-            self._factor, failed = linalg.lapack.dpotrf(matrix, True, False, True)
-            if not failed:
-                return
-        raise ConvergenceError("The gradients of the constraints overflowed. Rescale their units.")
-
-    def forward(self, rhs: Array, transpose: bool = False) -> Array:
-        return linalg.lapack.dtrtrs(self._factor, rhs, True, transpose)[0] if rhs.size else rhs
-
-    def backward(self, rhs: Array) -> Array:
-        return self.forward(rhs, True)
-
-
-@dataclass
-class _Gram:
-    """Q: the ``free`` rows and columns of G, scaled to a unit diagonal. It holds no copy."""
-
-    given: Array
-    scale: Array
-    free: Array
-
-    def __call__(self, x: Array) -> Array:
-        whole = np.zeros(len(self.scale))
-        whole[self.free] = x
-        product = self.scale * (self.given @ (self.scale * whole))
-        return (product + (1 - self.scale**2 * np.diag(self.given)) * whole)[self.free]
-
-    def plus(self, root: Array) -> Array:
-        """The lower triangle of ``Q + root' root``, in Fortran's order."""
-        free, scale = self.free, self.scale[self.free]
-        matrix = (self.given.copy() if free.all() else self.given[np.ix_(free, free)]).T
-        matrix *= scale
-        matrix *= scale[:, None]
-        np.fill_diagonal(matrix, 1)
-        return linalg.blas.dsyrk(1, root.T, 1, matrix, 0, 1, 1) if root.size else matrix
-
-
-class _Saddle:
-    """Solves ``[[Q + diag(a), C'], [C, -diag(b)]] [x, z] = [f, g]``, by Cholesky's method twice.
-
-    Q need be definite only where C vanishes, so the second equation is added to the first.
-    """
-
-    def __init__(self, gram: _Gram, a: Array, matrix: Array, b: Array) -> None:
-        self._gram, self._a, self._matrix, self._b = gram, a, matrix, b
-        self._first = _Cholesky(lambda: gram.plus(matrix / np.sqrt(1 + b)[:, None]), a)
-        self._half = half = self._first.forward(matrix.T)
-        self._second = _Cholesky(lambda: (half.T @ half).T, b * (1 + b))
-
-    def __call__(self, f: Array, g: Array, passes: int = 3) -> tuple[Array, Array]:
-        """Further passes undo the proximal term wherever the system is regular."""
-        x, z, matrix, b = np.zeros(len(f)), np.zeros(len(g)), self._matrix, self._b
-        for turn in range(passes):
-            missed = g - matrix @ x + b * z
-            left = f - (turn and self._gram(x) + self._a * x) + (missed / (1 + b) - z) @ matrix
-            first = self._first.forward(left)
-            second = self._second.backward(self._second.forward(first @ self._half - missed))
-            x, z = x + self._first.backward(first - self._half @ second), z + (1 + b) * second
-        return x, z
-
-
 class Dual:
     """The program for one G, with each multiplier scaled so that G has a unit diagonal."""
 
     def __init__(self, gram: Array, allowed: DualSet) -> None:
         self._allowed, self._given = allowed, gram
-        self._scale = scale = (abs(np.diag(gram)) + _PROXIMAL * allowed.softness) ** -0.5
-        self._gram, matrix = _Gram(gram, scale, np.ones(len(scale), bool)), allowed.matrix * scale
+        self._scale = scale = (abs(np.diag(gram)) + PROXIMAL * allowed.softness) ** -0.5
+        self._gram, matrix = (
+            ScaledGram(gram, scale, np.ones(len(scale), bool)),
+            allowed.matrix * scale,
+        )
         self._norms = np.linalg.norm(matrix, axis=1) + ~matrix.any(axis=1)
         self._matrix = matrix / self._norms[:, None]
-        self._latest: tuple[ActiveSet, _Saddle] | None = None
+        self._latest: tuple[ActiveSet, Saddle] | None = None
 
-    def _on(self, active: ActiveSet) -> tuple[_Saddle, Array]:
+    def _on(self, active: ActiveSet) -> tuple[Saddle, Array]:
         """The equations of an active set, and those of its tight rows that say anything."""
         free = active.free
         tight = active.tight & self._matrix[:, free].any(axis=1)
         if self._latest is None or not self._latest[0].equals(ActiveSet(free, tight)):
             self._latest, matrix = None, self._matrix[tight][:, free]
             parts = replace(self._gram, free=free), np.zeros(free.sum()), matrix
-            self._latest = ActiveSet(free, tight), _Saddle(*parts, np.zeros(tight.sum()))
+            self._latest = ActiveSet(free, tight), Saddle(*parts, np.zeros(tight.sum()))
         return self._latest[1], tight
 
     def reaction(self, active: ActiveSet) -> "Reaction":
@@ -253,7 +185,7 @@ class Dual:
             force = values - gram(x) + z[:count] - z[count:] @ matrix
             miss, gap, held = bounds - rows(x) - s, s @ z / paired.sum(), np.where(paired, z, 1)
             self._latest = saddle = None  # their memory, before the next is taken
-            saddle = _Saddle(gram, z[:count] / s[:count], matrix, (s / held)[count:])
+            saddle = Saddle(gram, z[:count] / s[:count], matrix, (s / held)[count:])
             wanted = -s * z
             for _ in range(2):
                 need = miss - wanted / held
@@ -278,7 +210,7 @@ class Dual:
 class Reaction(NamedTuple):
     """See `Dual.reaction`."""
 
-    saddle: _Saddle
+    saddle: Saddle
     tight: Array
     free: Array
     scale: Array
