@@ -20,7 +20,7 @@ from .terms import Smooth, Term
 # A row costs a PDE solve, and a missing one may cost a step. These sizes balance the two.
 _NEAR = 24  # samples on each side of CVaR's threshold
 _MOST_SAMPLES = 200
-_JOINING, _GROWTH = 256, 3  # entries at a step, or so many for each that is active
+_JOINING = 256  # entries at a step at most, unless over half as many are active
 
 
 class _Maximum(Term):
@@ -163,7 +163,7 @@ class Contacts(_Maximum):
         samples, chosen = keys // width, np.isin(keys, active)
         new = np.flatnonzero(~chosen)
         chosen[_tops(samples, values)] = True
-        joining = max(_GROWTH * len(active), min(_JOINING, 2 * len(peaks)), _NEAR)
+        joining = max(2 * len(active), min(_JOINING, 2 * len(peaks) + 3 * len(active)), _NEAR)
         runs = np.arange(len(new)) * min(joining, self._room(int(chosen.sum()))) // max(len(new), 1)
         chosen[new[_tops(runs, values[new])]] = True
         return keys[chosen]

@@ -31,6 +31,8 @@ from .point import Reduced, ReducedPoint, Sums, rounds
 from .reweighted import Reweighted
 from .steady_hessian import SteadyMisfit
 
+_MANY_ROWS = 16  # of one sample: two batches, which repay a factorisation of their own
+
 
 class Steady(Reduced):
     """``A_i y_i = B_i u + f_i`` as a `ReducedProblem`.
@@ -203,31 +205,48 @@ class SteadyPoint(ReducedPoint):
         samples.sweep(lambda group: visit(group.indices, 0, rows(group)[None]))
 
     def _rows(self, number: int, owners: Array, loads: Callable[..., Array] | None) -> Array:
-        system, limit = self._system, self._limit(number)
-        expansion, samples = self._expansion(number, limit.split if limit else None), self.samples
-        if packed := 2 * len(owners) < samples.count or not np.diff(owners).all():
-            samples = samples.subset(owners, keep=False)
+        system, limit, samples = self._system, self._limit(number), self.samples
+        expansion = self._expansion(number, limit.split if limit else None)
         rows = np.zeros((len(owners), system.controls.size))
 
-        def visit(group: Group) -> None:
-            first = samples.first + group.rows.start if packed else None
-            for places, own in rounds(owners, group.indices, first):
+        def fill(group: Group, places: Array, own: Array, rhs: Array) -> None:
+            adjoints = group.solve(rhs, True)
+            adjoints = adjoints[places] if len(group.indices) > 1 else adjoints
+            if system.fixed_coupling:
+                rows[own] = system.fixed_coupling.T(adjoints)
+            else:
+                rows[own] = system.coupling.multiply(group.coupling[places], adjoints, True)
+            if expansion.on_control is not None:
+                rows[own] += expansion.on_control(group)[places]
+
+        def of_one(own: Array, group: Group) -> None:
+            assert loads is not None
+            for some in np.array_split(own, -(-len(own) // _MANY_ROWS // 2)):
+                fill(group, 0 * some, some, loads(some, range(1))[0])
+
+        def of_several(group: Group) -> None:
+            first = few.first + group.rows.start if few is not samples else None
+            for places, own in rounds(owners[rest], group.indices, first):
                 if loads is None:
                     rhs = expansion.on_states(group)
                 else:
                     rhs = np.zeros((len(group.indices), system.states.size))
-                    rhs[places] = loads(own, range(1))[0]
-                adjoints = group.solve(rhs, True)[places]
-                if system.fixed_coupling:
-                    rows[own] = system.fixed_coupling.T(adjoints)
-                else:
-                    rows[own] = system.coupling.multiply(group.coupling[places], adjoints, True)
-                if expansion.on_control is not None:
-                    rows[own] += expansion.on_control(group)[places]
+                    rhs[places] = loads(rest[own], range(1))[0]
+                fill(group, places, rest[own], rhs)
 
-        samples.sweep(visit)
-        if packed:
-            samples.release()
+        # The rows of one sample can fill the lanes, beside a single copy of its factors.
+        shared = system.problem._affine and samples.backend.name == "batched"
+        crowded = np.flatnonzero(shared * np.bincount(owners) >= _MANY_ROWS)
+        for owner in crowded:
+            few = samples.subset(np.array([owner]), keep=False)
+            few.sweep(partial(of_one, np.flatnonzero(owners == owner)))
+            few.release()
+        if len(rest := np.flatnonzero(~np.isin(owners, crowded))):
+            packed = 2 * len(rest) < samples.count or not np.diff(owners[rest]).all()
+            few = samples.subset(owners[rest], keep=False) if packed else samples
+            few.sweep(of_several)
+            if packed:
+                few.release()
         return total(samples.ranks.samples, rows)
 
     def _derivative(self, summand: Summand) -> Array:

@@ -37,7 +37,8 @@ class Tally:
         """Count some samples' solutions, in one row each or in a row for each step."""
         self.add(math.prod(solutions.shape[:-1]))
         if self._failed is None and not math.isfinite(solutions[..., :1].sum()):
-            self._failed = int(indices[np.argwhere(~np.isfinite(solutions[..., 0]))[0, -1]])
+            row = np.argwhere(~np.isfinite(solutions[..., 0]))[0, -1]
+            self._failed = int(indices[row % len(indices)])
         return solutions
 
     def blame(self, world: MPI.Intracomm) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from ..terms import Term
 from .dual import DualSet
 
 _BLOCK = 64  # rows that are preconditioned together, which fills the lanes and the cache
+
+
+class _Stored(NamedTuple):
+    """Rows at some ``places`` of a pool, in which they stay from one point to the next."""
+
+    pool: Array
+    places: Array
 
 
 class Rows:
@@ -36,7 +44,7 @@ class Rows:
         count = len(self.values)
         self._inverse: Operator | None = None
         self._gram, self._known = np.zeros((count, count)), np.zeros(count, bool)
-        self._stored: list[Array | None] = []
+        self._stored: list[_Stored | None] = []
         if not count:
             return
         self._names = np.concatenate([term.names * len(terms) + k for k, term in enumerate(terms)])
@@ -51,15 +59,18 @@ class Rows:
             if term.quantity.width > 1 and count > controls.most_rows:
                 self._stored.append(None)
                 continue
-            rows, first = np.empty((len(term.values), len(point.control))), self._ends[k]
-            fresh, own = np.ones(len(rows), bool), (same >= first) & (same < self._ends[k + 1])
+            own, kept = (same >= self._ends[k]) & (same < self._ends[k + 1]), None
+            places = np.full(len(term.values), -1)
             if before is not None and own.any() and (kept := before._stored[k]) is not None:
-                for source, target in zip(old[own] - before._ends[k], same[own] - first):
-                    rows[target], fresh[target] = kept[source], False
-                before._stored[k] = kept = None
-            if fresh.any():
-                rows[fresh] = controls.ranks.agree(term.rows(point, np.flatnonzero(fresh)))
-            self._stored.append(rows)
+                places[same[own] - self._ends[k]] = kept.places[old[own] - before._ends[k]]
+                before._stored[k] = None
+            pool = np.empty((0, len(point.control))) if kept is None else kept.pool
+            fresh = np.flatnonzero(places < 0)
+            pool.resize((max(len(pool), len(places)), pool.shape[1]), refcheck=False)
+            places[fresh] = np.setdiff1d(np.arange(len(pool)), places)[: len(fresh)]
+            if len(fresh):
+                pool[places[fresh]] = controls.ranks.agree(term.rows(point, fresh))
+            self._stored.append(_Stored(pool, places))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -80,7 +91,7 @@ class Rows:
         ranks, parts = self._controls.ranks, []
         for term, rows in zip(self.terms, self._stored, strict=True):
             if rows is not None:
-                parts.append(total(ranks.space, directions @ rows.T))
+                parts.append(total(ranks.space, (directions @ rows.pool.T)[..., rows.places]))
             else:
                 of = term.quantity.number, term.keys
                 rates = [self._point.rates(*of, own) for own in np.atleast_2d(directions)]
@@ -91,8 +102,10 @@ class Rows:
         """``J' y``."""
         whole = np.zeros(len(self._point.control))
         for term, rows, own in zip(self.terms, self._stored, self.split(multipliers)):
-            if own.any():
-                whole += self._point.derivative(term.combined(own)) if rows is None else own @ rows
+            if own.any() and rows is not None:
+                whole += np.bincount(rows.places, own, len(rows.pool)) @ rows.pool
+            elif own.any():
+                whole += self._point.derivative(term.combined(own))
         return whole
 
     def take(self, wanted: Array) -> Array:
@@ -100,7 +113,8 @@ class Rows:
         owners, parts = np.searchsorted(self._ends, wanted, "right") - 1, []
         for k in np.unique(owners):
             rows, own = self._stored[k], wanted[owners == k] - self._ends[k]
-            parts.append(self.terms[k].rows(self._point, own) if rows is None else rows[own])
+            term = self.terms[k]
+            parts.append(rows.pool[rows.places[own]] if rows else term.rows(self._point, own))
         return np.vstack(parts)
 
     def gram(self, inverse: Operator, wanted: Array | bool = True) -> Array:
