@@ -79,7 +79,7 @@ class LineSearch:
             elif found.point is None or found.rise > wanted:
                 tried.append((t, parts))
                 found.share *= _least(merit, tried, slope)
-            elif exact and t < _REFINED and tried[1:] and not found.obstacle:
+            elif exact and t < _REFINED and merit.overshoots(tried[-1][1]) and not found.obstacle:
                 return self._refined(found, at, tried[-1][0])
             elif convex or (promised := t * (slope + t * bend / 2)) > -10 * noise:
                 return found

@@ -55,6 +55,11 @@ class Merit:
                 value += term.cap * max(0.0, measure - _CEILING * max(before, term.scale))
         return self._controls.ranks.world.bcast(value)
 
+    def overshoots(self, parts: list[Array]) -> bool:
+        """Whether the objective has risen, and not only a violation."""
+        rise = float(parts[0]) + self.terms[0].measure(parts[1]) - self.objective
+        return self._controls.ranks.world.bcast(bool(rise > 0))
+
     def look(self, point: Point) -> None:
         """Take the measures at a point."""
         self.here = remainder, *values = self.parts(point)

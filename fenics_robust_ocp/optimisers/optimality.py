@@ -48,13 +48,14 @@ class Optimality:
 
     Attributes:
         stride: The relative length of the latest step.
+        contraction: That over the one before.
     """
 
     def __init__(
         self, problem: ReducedProblem, merit: Merit, region: TrustRegion, rtol: float
     ) -> None:
         self._problem, self._merit, self._region, self._rtol = problem, merit, region, rtol
-        self.stride = self._error = np.inf
+        self.stride, self.contraction, self._error = np.inf, 0.0, np.inf
 
     def __call__(self, point: Point, subproblem: Subproblem, step: Step, descent: float) -> Measure:
         """The measure, given also the merit's derivative along the step."""
@@ -68,7 +69,8 @@ class Optimality:
             return controls.ranks.world.bcast(Measure(merit.violation, gap, stationary))
 
         before, error = self.stride, self._newton(point, step, descent)
-        polished = error <= rtol or step.truncated or self.stride > before / 2
+        self.contraction = self.stride / before if before else 1.0
+        polished = error <= rtol or step.truncated or self.contraction > 0.5
         region, loss = self._region, merit.terms[0].quantity
         if (region.least or not region.convex) and beta * merit.length**2 <= rtol * worth:
             worth = max(worth, _CANCELLED * point.magnitude)

@@ -129,11 +129,12 @@ class SQP:
         """The subproblem and its step d, with ``|d|`` and ``d' H d``.
 
         It is solved as closely as the last step deserves, so that the steps converge superlinearly
-        (Dembo, Eisenstat and Steihaug). Where points are cheap, a fixed share costs less in all.
+        (Eisenstat and Walker). Where points are cheap, a fixed share costs less in all.
         """
         controls, task, region, last = self._controls, self._task, self._region, self._last
         stride = min(self._optimality.stride, self._history[-1])
-        forcing, most = float(np.clip(stride / 4, 1e-3, _FORCING)), _MOST_ROUNDS
+        rate = max(stride, self._optimality.contraction**2)
+        forcing, most = float(np.clip(rate / 4, 1e-3, _FORCING)), _MOST_ROUNDS
         if self._problem.quadratic:
             forcing, most = _FORCING, _MOST_CHEAP_ROUNDS
         most = most if controls.constrained or len(rows) else MOST_CG
