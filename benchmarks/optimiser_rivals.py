@@ -1,9 +1,9 @@
 """ROL, Ipopt, MMA and TAO on our own derivatives, beside our optimiser, in PDE solves.
 
-The rivals are favoured in three ways. Each runs with several settings, of which the best is shown.
-It is stopped at the first point that is accurate enough, even a trial point. ROL and TAO are told
-that the constraint is active. ROL, Ipopt and MMA come from the packages rol-python, cyipopt and
-nlopt, and are left out if those are not installed.
+Each count is that at the first point which is accurate enough. The rivals are favoured in three
+ways: each runs with several settings, of which the best is shown; their trial points count too; and
+ROL and TAO are told that the constraint is active. ROL, Ipopt and MMA come from the packages
+rol-python, cyipopt and nlopt, and are left out if those are not installed.
 """
 
 import contextlib
@@ -401,24 +401,27 @@ def _best(problem, judge, rival, settings):
     return best, [own if own < np.inf else "not reached" for own in solves.values()], ranks[best][1]
 
 
-def _ours(problem, rtol):
-    """The PDE solves, and the last control."""
-    try:
-        solution = rocp.solve(problem, rtol=rtol, threads=1, progress=False)
-    except rocp.ConvergenceError as error:
-        return "ConvergenceError", error.control
-    return solution.pde_solves, solution.control
+def _ours(problem, judge):
+    """The solves of one run when each tolerance is first met, and when it ends, and its error."""
+    solver, solves = rocp.Solver(problem, threads=1, progress=False), {}
+
+    def look(now):
+        for tolerance in (ROUGH, ACCURACY):
+            if judge.error(now.control.x.array) <= tolerance:
+                solves.setdefault(tolerance, solver.pde_solves)
+
+    solution = solver.solve(callback=look)
+    counts = (solves.get(own, "not reached") for own in (ROUGH, ACCURACY))
+    return f"ends at {solution.pde_solves:,}", *counts, judge.error(solution.control.x.array)
 
 
 def optimiser_rivals(full):
     """PDE solves until the control's error is 1e-3 and 1e-6. A rival gets 1,500 evaluations."""
     columns = ("problem", "optimiser", "setting", "to 1e-3", "to 1e-6", "error")
-    for name, problem in _problems(*((24, 64) if full else (16, 16))).items():
-        (rough, _), (accurate, control) = (_ours(problem, rtol) for rtol in (ROUGH, ACCURACY))
-        exact = SimpleNamespace(control=Reduced(problem).polished(control), times=None)
-        judge = Judge(problem, exact)
-        error = judge.error(control.x.array)
-        yield dict(zip(columns, (name, "ours", "default", rough, accurate, error)))
+    for name, problem in _problems(16, 16).items():
+        control = Reduced(problem).polished(rocp.solve(problem).control)
+        judge = Judge(problem, SimpleNamespace(control=control, times=None))
+        yield dict(zip(columns, (name, "ours", *_ours(problem, judge))))
         for label, (module, rival, settings) in RIVALS.items():
             if importlib.util.find_spec(module):
                 setting, solves, error = _best(problem, judge, rival, settings(problem))

@@ -87,7 +87,7 @@ class SQP:
             if outcome.point is None:
                 region.reject(size, outcome.share)
             else:
-                region.accept(size, outcome.share, outcome.gain)
+                region.accept(size, bend, outcome.share, outcome.gain)
             if outcome.share < 1:
                 self._verdicts.shortened(outcome.share * size or region.radius, outcome.obstacle)
         elif self._problem.convex or not self._task.strict:

@@ -9,6 +9,7 @@ Qi and Yamashita, 2004). A large shift gives a projected gradient step, in a pro
 import numpy as np
 
 _LEAST = 1e-8  # of the objective's natural curvature: steps along less would be lost in rounding
+_LEAST_SHARE = 1e-12  # of the last step's curvature, for an objective that tends to zero
 _FIRST = 0.25  # of the control's size, as the move limits of structural design are
 
 
@@ -23,12 +24,13 @@ class TrustRegion:
 
     def __init__(self, beta: float) -> None:
         self._beta, self.radius, self.least, self.convex = beta, np.inf, 0.0, True
-        self._residual = self._length = 0.0
+        self._residual = self._length = self._curvature = 0.0
 
     def begin(self, residual: float, reach: float, length: float) -> None:
         """Start a step, given |r| and the sizes of the objective and of the control."""
         self._residual, self._length = residual, length
-        self.least = max(0.0, _LEAST * reach / length**2 - self._beta)
+        least = max(_LEAST * reach / length**2, _LEAST_SHARE * self._curvature)
+        self.least = max(0.0, least - self._beta)
         if self.least and self.radius == np.inf:
             self.radius = length
 
@@ -53,19 +55,24 @@ class TrustRegion:
         """Shrink to a share of a step of some size, of which no longer part was good."""
         self.radius = min(share * min(size or np.inf, self.radius), self._length)
 
-    def accept(self, size: float, share: float, gain: float) -> None:
+    def accept(self, size: float, bend: float, share: float, gain: float) -> None:
         """Adapt by the usual thresholds (Nocedal and Wright, algorithm 4.1).
 
         A convex model has the right direction, so the line search alone shortens its steps.
 
         Args:
-            size: That of the subproblem's step.
+            size: That of the subproblem's step d.
+            bend: ``d' H d``.
             share: How much of it was taken.
             gain: The merit's fall, as a share of the model's.
         """
+        self._curvature = bend / size**2 if size and not self._beta else self._curvature
         if self.convex:
             self.radius = 3 * max(self.radius, size)
         elif share < 1:
             self.radius = max(share, 0.25) * min(self.radius, size)
         elif gain > 0.75:
-            self.radius = max(self.radius, (4 if abs(gain - 1) < 0.01 else 2) * size)
+            # A step that the shift has shortened by a third counts as one to the edge.
+            held = 2 * self.shift * size**2 > bend
+            growth = 4 if abs(gain - 1) < 0.01 else 2  # the model's error would still be small
+            self.radius = max((1 + held) * self.radius, growth * size)

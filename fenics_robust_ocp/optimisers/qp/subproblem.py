@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from ...linalg.lanczos import Operator
-from ...runtime.parallel import Array
+from ...runtime.parallel import Array, anywhere
 from ..controls import Controls
 from ..faces import Face
 from ..seam import Hessian
@@ -88,6 +88,9 @@ class Subproblem:
                     limits = replace(limits, radius=float(np.hypot(limits.radius, size)))
                 step.truncated |= size > limits.radius
             solved = errors[-1] <= limits.goal(errors) * (len(errors) > 1) and not step.truncated
+            if solved and steady and limits.radius < np.inf and self._is_inside(centre):
+                # Such a Hessian may be far stiffer than its model, whose step would undo CG's.
+                trial = replace(centre, multipliers=trial.multipliers)
             trial = trial if solved else self._exact(centre, trial)
             limits.watch(Iterate(trial.control, trial.gradient, errors))
             if solved:
@@ -160,6 +163,11 @@ class Subproblem:
         penalty = self._controls.penalty
         following = penalty.next_face(trial.face, trial.control, trial.gradient)
         return not following.changes(trial.face, penalty.comm)
+
+    def _is_inside(self, trial: Trial) -> bool:
+        """Whether CG has kept to its face."""
+        outside = (trial.control < trial.face.low) | (trial.control > trial.face.high)
+        return not anywhere(self._controls.ranks.world, outside)
 
     def _same(self, one: Trial, other: Trial) -> bool:
         changes = one.face.changes(other.face, self._controls.penalty.comm)
