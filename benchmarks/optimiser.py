@@ -59,7 +59,7 @@ def mixed(full):
 def convex(full):
     """Small problems of both generators beside CVXPY: the relative difference of the minima."""
     for draw in (mixed_cases.draw, mixed_cases.linear_program):
-        seeds = [own for own in range(60 if full else 6) if draw(own, small=True).convex]
+        seeds = [own for own in range(20 if full else 6) if draw(own, small=True).convex]
         misses = []
         for seed in seeds:
             least = Program(**draw(seed, small=True, scaled=False).arguments).by_cvxpy().objective

@@ -145,7 +145,7 @@ class Program:
             )
             kept = np.maximum(lower - values, values - upper) <= 1e-5 * scale
             found.append((value, self.weights @ kept, max(lower - value, value - upper) / scale))
-        return np.transpose(found)
+        return np.reshape(found, (-1, 3)).T
 
     def _mass(self):
         test = ufl.TestFunction(self.plain.control.function_space)
