@@ -64,7 +64,7 @@ class LineSearch:
 
         # A convex model leads down, however much it overshoots, unless it lacks some rows.
         exact = convex and not self.problem.quadratic
-        shortest *= _SHORTEST if exact else 1
+        shortest *= _SHORTEST ** (1 if len(rows) else 3) if exact else 1
         while (t := found.share) >= shortest:
             wanted = _SUFFICIENT * t * min(0, slope + t * min(bend, 0) / 2) + noise
             parts = self._look(found, end := at(t))

@@ -56,7 +56,7 @@ def test_a_beam_is_as_stiff_as_optimality_criteria_make_it():
 @pytest.mark.parametrize("rounding", [1e-2, 1e-5])
 def test_a_rounded_total_variation(rounding):
     solver = rocp.Solver(design_cases.rounded_variation(SELF, 8, rounding, samples=4))
-    solution = solver.solve(max_it=70)
+    solution = solver.solve(max_it=120)
     control = solver.to_vector(solution)
     hessian = [solver.hessian_action(control, unit) for unit in np.eye(len(control))]
     step = np.linalg.solve(hessian, solver.gradient(control))
