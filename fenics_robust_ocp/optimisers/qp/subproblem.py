@@ -81,7 +81,8 @@ class Subproblem:
             steady = steady or (bool(errors) and self._same(trial, centre))
             move, softest = trial.control - centre.control, 1.0 if steady else _SOFTEST
             error = max(left, controls.relative_error(move, trial.control, softest))
-            errors.append(error if trial.settled else max(error, 10 * limits.rtol))
+            proven = trial.settled or trial is centre  # by the model, or by the true gradient
+            errors.append(error if proven else max(error, 10 * limits.rtol))
             if limits.radius < np.inf:
                 size = controls.norm(trial.control - self.origin.control)
                 if len(errors) == 1:  # the way back to the constraints does not count
