@@ -70,9 +70,16 @@ class SQP:
     def _state(self) -> Minimum:
         merit, point = self._merit, self._point
         duals, scales = [own.dual for own in self._terms], [own.scale for own in self._terms[1:]]
-        known = (point, merit.objective, merit.violation, scales)
-        now = Minimum(point.control, self._history, None, None, *known)
-        return replace(now, duals=duals, shift=self._region.least)
+        return Minimum(
+            point.control,
+            self._history,
+            point=point,
+            objective=merit.objective,
+            violation=merit.violation,
+            scales=scales,
+            duals=duals,
+            shift=self._region.least,
+        )
 
     def _step(self) -> Minimum | None:
         """Solve a subproblem and move on, unless it shows the point to be the minimum."""

@@ -123,7 +123,7 @@ class ReducedHessian:
     def model(self) -> Model:
         """See `Hessian`."""
         base = self.preconditioner.model(self._weight, self._problem.gamma)
-        return Stiffened(base, self._stiff, self._comm, base.exact)
+        return Stiffened(base, self._stiff, self._comm)
 
     def deflated(self, inverse: Operator, free: Array | None) -> Operator | None:
         """See `Hessian`. It takes the large eigenvalues from a few samples."""

@@ -112,12 +112,12 @@ class Transient(Reduced):
         self, fixed: FixedMatrices, marches: Marches, aim: Aim, at: Drive, known: Operator | None
     ) -> PreconditionerInTime:
         """The lasting one if it serves, or else a new one."""
-        own = PreconditionerInTime(self.controls_of(fixed), fixed, marches, aim, at, known)
         plain = aim.densities is None and fixed is self.fixed and not aim.bends(self.stepping)
-        if self._lasting is None or not plain:
-            return own
-        self._lasting[:] = self._lasting or [own]
-        return self._lasting[0]
+        kept = self._lasting if plain and self._lasting is not None else []
+        if not kept:
+            controls = self.controls_of(fixed)
+            kept.append(PreconditionerInTime(controls, fixed, marches, aim, at, known))
+        return kept[0]
 
 
 class TransientPoint(ReducedPoint):

@@ -68,14 +68,12 @@ class Scatter:
     def _of_all_draws(self) -> list[Multipliers]:
         """With many samples the kinks of CVaR add up to a curvature."""
         losses, weights, risk = self.point.losses, self.problem.weights, self.risk
-        if is_mean(risk):
-            return []
-        slopes, curvature = risk._expansion(losses, weights)
-        if isinstance(risk, CVaR):
-            width = _WIDTH * tail_of(risk, losses, weights)
-            near = abs(losses - losses[slopes > 0].min()) < width / 2
-            curvature = Curvature(near * weights / (1 - risk.level) / width)
-        return [Multipliers(0, np.arange(len(losses)), slopes, curvature)]
+        terms = self.point.of_risk()
+        if not (terms and isinstance(risk, CVaR)):
+            return terms
+        (term,), width = terms, _WIDTH * tail_of(risk, losses, weights)
+        near = abs(losses - losses[term.values > 0].min()) < width / 2
+        return [term._replace(curvature=Curvature(near * weights / (1 - risk.level) / width))]
 
     def _subproblem(self, change: Array | float, shift: float = 0.0) -> Subproblem:
         at = self.point.control, self._balanced + change

@@ -150,10 +150,11 @@ class Dual:
         """Solve on an active set and exchange all that is wrong, while that halves their number."""
         gram, matrix, equal, fewest = self._gram, self._matrix, self._allowed.equal, np.inf
         while True:
-            free, tight = active.free, self._on(active)[1]
+            free, (saddle, tight) = active.free, self._on(active)
             x, z = np.where(free, 0, lower), np.zeros(len(limits))
             rhs = (values - gram(x))[free], (limits - matrix @ x)[tight]
-            x[free], z[tight] = self._on(active)[0](*rhs)
+            x[free], z[tight] = saddle(*rhs)
+            del saddle  # its memory, before the next is taken
             pull, excess = values - gram(x) - z @ matrix, matrix @ x - limits
             noise = _SIGN * min(abs(x).max(), abs(values).max()) + 1e-14 * abs(z).max(initial=0)
             flips = np.where(free, lower - x, pull) > noise
@@ -215,13 +216,15 @@ class Reaction(NamedTuple):
     free: Array
     scale: Array
 
+    def _solve(self, rates: Array) -> tuple[Array, Array]:
+        return self.saddle((self.scale * rates)[self.free], np.zeros(self.tight.sum()))
+
     def __call__(self, rates: Array) -> Array:
         """The changes of the multipliers."""
-        changes, given = np.zeros(len(rates)), (self.scale * rates)[self.free]
-        changes[self.free] = self.saddle(given, np.zeros(self.tight.sum()))[0]
+        changes = np.zeros(len(rates))
+        changes[self.free] = self._solve(rates)[0]
         return self.scale * changes
 
     def left(self, rates: Array, matrix: Array) -> Array:
         """What the prices of the tight rows of C leave of some rates, all scaled."""
-        prices = self.saddle((self.scale * rates)[self.free], np.zeros(self.tight.sum()))[1]
-        return self.scale * rates - prices @ matrix[self.tight]
+        return self.scale * rates - self._solve(rates)[1] @ matrix[self.tight]

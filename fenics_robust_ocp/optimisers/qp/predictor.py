@@ -85,7 +85,8 @@ class Predictor:
                 last = self._on_face(centre, replace(last, face=face), diagonal)[0]
                 return last.control
 
-            force = np.abs([own.gradient + self._pull(own) for own in (centre, found)]).sum(axis=0)
+            residuals = [own.gradient + self._rows.pull(own.multipliers) for own in (centre, found)]
+            force = np.abs(residuals).sum(axis=0)
             for control in interior_points(newton, penalty, centre.control, found.control, force):
                 guess = replace(last, face=penalty.face(control), control=control, settled=False)
                 if (found := self._pivot(centre, guess)).settled:
@@ -97,9 +98,6 @@ class Predictor:
         step = control - centre.control
         moved = centre.gradient + model(step), centre.values + self._rows(step)
         return replace(found, control=control, gradient=moved[0], values=moved[1])
-
-    def _pull(self, trial: Trial) -> Array:
-        return self._rows.transposed(trial.multipliers - self._rows.start)
 
     def _pivot(self, centre: Trial, guess: Trial) -> Trial:
         penalty, counts, setbacks = self._controls.penalty, list[int](), 0
@@ -128,7 +126,7 @@ class Predictor:
         model, rows, ranks, face = self._model, self._rows, self._controls.ranks, guess.face
         pinned = np.where(face.free, 0, face.low - centre.control)
         # From the multipliers known so far, so that errors shrink with the step.
-        pull, multipliers, active = self._pull(centre), centre.multipliers, guess.active
+        pull, multipliers, active = rows.pull(centre.multipliers), centre.multipliers, guess.active
         gradient = centre.gradient + pull + face.slope
         if self._whole is not None:
             inverse, dual = self._whole

@@ -108,6 +108,10 @@ class Rows:
                 whole += self._point.derivative(term.combined(own))
         return whole
 
+    def pull(self, multipliers: Array) -> Array:
+        """What other multipliers than those of the `start` add to the Lagrangian's gradient."""
+        return self.transposed(multipliers - self.start)
+
     def take(self, wanted: Array) -> Array:
         """Some rows of J, in rising order."""
         owners, parts = np.searchsorted(self._ends, wanted, "right") - 1, []

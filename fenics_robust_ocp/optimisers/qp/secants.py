@@ -28,7 +28,9 @@ class Stiffened:
     base: Model
     rows: Array
     comm: MPI.Intracomm
-    exact: bool
+
+    def __post_init__(self) -> None:
+        self.exact = self.base.exact
 
     def __call__(self, direction: Array) -> Array:
         """See `Model`."""
@@ -90,7 +92,7 @@ class Secants:
         values, vectors = linalg.eigh(basis.T @ excess @ basis)
         shares = basis @ vectors[:, values > _MISSED] / np.sqrt(values[values > _MISSED])
         rows = self._ranks.agree(self._ranks.world.bcast(shares).T @ missed)
-        return Stiffened(model, rows, comm, model.exact)
+        return Stiffened(model, rows, comm)
 
 
 def _normalising(energies: Array) -> Array:

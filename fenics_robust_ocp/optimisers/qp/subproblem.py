@@ -130,13 +130,15 @@ class Subproblem:
         """
         return self._projected(self._improved or self._on_face(trial), trial)
 
+    def _free(self, trial: Trial) -> Array | None:
+        return trial.face.free if self._controls.constrained else None
+
     def _on_face(self, trial: Trial) -> Operator:
-        free = trial.face.free if self._controls.constrained else None
-        return self.hessian.inverse(free, len(self.rows))
+        return self.hessian.inverse(self._free(trial), len(self.rows))
 
     def _deflate(self, trial: Trial) -> Operator | None:
         """A stronger `inverse`, if there is one. Without faces it serves from now on."""
-        free = trial.face.free if self._controls.constrained else None
+        free = self._free(trial)
         deflated = None if self._improved else self.hessian.deflated(self._on_face(trial), free)
         self._improved = self._improved or (deflated if free is None else None)
         return deflated and self._projected(deflated, trial)
@@ -155,7 +157,7 @@ class Subproblem:
 
     def residual(self, trial: Trial) -> Array:
         """The gradient of the Lagrangian, with a trial's multipliers."""
-        return trial.gradient + self.rows.transposed(trial.multipliers - self.rows.start)
+        return trial.gradient + self.rows.pull(trial.multipliers)
 
     def _is_optimal(self, trial: Trial) -> bool:
         """Whether the gradient alone shows a face to be right, which spares a prediction."""
@@ -211,8 +213,8 @@ class Subproblem:
         inner = Limits(goal, MOST_CG, reduction, limits.options, lasting=goal)
         inner = replace(inner, radius=limits.radius, centre=limits.centre)
         start = Iterate(trial.control, self.residual(trial) + trial.face.slope, floor=floor)
-        means = (self.inverse(trial), trial.face.free if controls.constrained else None)
-        end = descend(self.hessian, controls, start, inner, *means, partial(self._deflate, trial))
+        means = self.inverse(trial), self._free(trial), partial(self._deflate, trial)
+        end = descend(self.hessian, controls, start, inner, *means)
         if not controls.constrained and len(end.errors) > _SLOW:
             self._improved = self._secants.updated(self._improved or self._on_face(trial))
         gradient = trial.gradient + end.gradient - start.gradient
