@@ -147,7 +147,7 @@ class Engine:
         """Take over the calibrations of the same problem with other samples."""
         for key, kept in other._preconditioners.items():
             self._preconditioners[key] = kept = copy.copy(kept)
-            kept.samples, kept.slopes = self.samples, self.system.weights
+            kept.samples = self.samples
 
     @property
     def spare_memory(self) -> int:

@@ -41,7 +41,6 @@ class Preconditioner(Fitted):
         super().__init__(fixed.controls)
         self.samples, self.fixed, self._own_slopes, self._bent = samples, fixed, slopes, bent
         self._bends = bent is not None
-        self.slopes = samples.system.weights if slopes is None else slopes
         self._faces = samples.system.constrained  # it will be restricted to subsets of the unknowns
         self._surrogate: Surrogate | None = None
         self._top: float | None = None
