@@ -2,20 +2,18 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 from .errors import ProblemError
-from .results.constraint_report import ConstraintReport
-from .runtime.parallel import Array
-from .spaces.frame import Frame
+from .results.result import Result
 from .storage import saved_results
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Solution:
+class Solution(Result):
     """An optimal control and its statistics. It does not hold the factors, so it is cheap to keep.
 
     Attributes:
@@ -43,27 +41,7 @@ class Solution:
         constraints: For each of the problem's: its value, the share that keeps it, its multiplier.
     """
 
-    control: Any
-    state_mean: Any
-    state_std: Any
-    objective: float
-    losses: Array
-    weights: Array
-    history: list[float]
-    iterations: int
-    pde_solves: int
-    method: str
-    backend: str
-    timings: dict[str, float]
-    parameters: dict[str, Any]
-    versions: dict[str, str]
-    duality_gap: float | None
-    comm: MPI.Intracomm
-    times: Array | None = None
-    constraints: tuple[ConstraintReport, ...] = ()
     _sample: Callable[[int, bool], Any] | None = None
-    _frame: Frame = field(default_factory=Frame)
-    _sampling_error: float | None = None
     _estimate: Callable[[], float] | None = None
 
     @property
@@ -123,10 +101,6 @@ class Solution:
     def __repr__(self) -> str:
         text = f"objective {self.objective:.9g} after {self.iterations} iterations"
         return f"<Solution: {text}{'' if self._converged else ', not converged'}>"
-
-    @property
-    def _converged(self) -> bool:
-        return self.parameters.get("converged") is not False
 
     def __str__(self) -> str:
         seconds = self.timings

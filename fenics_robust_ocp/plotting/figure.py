@@ -7,7 +7,7 @@ import io
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import basix
 import numpy as np
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from ..errors import ProblemError
 from ..results.control_map import read_table
+from ..results.result import Result
 from ..runtime.parallel import together
 from ..spaces.cell_values import Part
 from ..storage import safe_files
@@ -25,13 +26,10 @@ from .charts import ACCENT, draw_constraints, draw_history, draw_losses
 from .courses import Course, draw_courses
 from .fields import Field, draw_field, row_height
 
-if TYPE_CHECKING:
-    from ..solution import Solution
-
 _NO_NAMES = (None, "", "f")  # DOLFINx calls a Function "f" unless it is given a name.
 
 
-def draw(result: "Solution", path: safe_files.StrPath | None = None) -> Figure | None:
+def draw(result: Result, path: safe_files.StrPath | None = None) -> Figure | None:
     """Draw a solution, and write it to a path. Collective: rank 0 gets the figure, others None."""
     snapshot, count, figure = gather_functions(result), count_blocks(result), None
     with together(result.comm):
@@ -42,7 +40,7 @@ def draw(result: "Solution", path: safe_files.StrPath | None = None) -> Figure |
     return figure
 
 
-def picture_of(result: "Solution") -> bytes | None:
+def picture_of(result: Result) -> bytes | None:
     """The PNG picture of a solution on rank 0, and None on the others. Collective."""
     figure = draw(result)
     with together(result.comm):
@@ -68,7 +66,7 @@ def _rendered(figure: Figure, form: str) -> bytes:
     return content.getvalue()
 
 
-def _figure(result: "Solution", playback: Playback, keys: list[list[str]]) -> Figure:
+def _figure(result: Result, playback: Playback, keys: list[list[str]]) -> Figure:
     control, blocks = _fields(result, playback.functions, keys)
     figure = Figure(dpi=110, layout="constrained")
     samples = len(result.losses)
@@ -106,7 +104,7 @@ def _draw_steady(figure: Figure, control: Field, blocks: list[list[Field]]) -> A
 
 
 def _fields(
-    result: "Solution", functions: dict[str, fem.Function], keys: list[list[str]]
+    result: Result, functions: dict[str, fem.Function], keys: list[list[str]]
 ) -> tuple[Field, list[list[Field]]]:
     """The control, and each block's mean and standard deviation."""
     names = result.parameters.get("names", {})
@@ -126,7 +124,7 @@ def _fields(
     return _mapped(Field.of(control, title, body), control, result), blocks
 
 
-def _mapped(field: Field, control: fem.Function, result: "Solution") -> Field:
+def _mapped(field: Field, control: fem.Function, result: Result) -> Field:
     """The control's field with its region and its bounds, as far as the result knows them."""
     texts, domain = result.parameters.get("control_map", {}), field.part.domain
     regions = {

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from ..errors import ProblemError
 from ..results.constraint_report import ConstraintReport
+from ..results.result import Result
 from ..runtime.parallel import Array, together
 from ..spaces.frame import Frame
 from ..spaces.series import Series
@@ -20,9 +21,6 @@ from .paraview import pvd, vtu, vtu_writer
 from .playback import Playback
 from .safe_files import Content, StrPath, writing
 from .snapshots import Snapshot
-
-if TYPE_CHECKING:
-    from ..solution import Solution
 
 _STATISTICS = ("state_mean", "state_std")
 # The fields of a result that the manifest holds, with their types in JSON.
@@ -55,7 +53,7 @@ def check_destination(folder: StrPath, comm: MPI.Intracomm) -> None:
 
 
 def save_result(
-    result: "Solution", folder: StrPath, picture: bytes | None = None, *, crowded: bool = False
+    result: Result, folder: StrPath, picture: bytes | None = None, *, crowded: bool = False
 ) -> None:
     """Write a result, with files for ParaView. Collective over ``result.comm``.
 
@@ -124,7 +122,7 @@ def load_fields(folder: StrPath, comm: MPI.Intracomm | None = None) -> dict[str,
     return {**values, "control": control, "times": times, "comm": comm}
 
 
-def count_blocks(result: "Solution") -> int | None:
+def count_blocks(result: Result) -> int | None:
     """How many blocks a result's state has; None if it is one Function and no list."""
     mean = result.state_mean if result.times is None else result.state_mean[0]
     return len(mean) if isinstance(mean, list) else None
@@ -136,7 +134,7 @@ def block_keys(blocks: int | None) -> list[list[str]]:
     return [[name + suffix for name in _STATISTICS] for suffix in suffixes]
 
 
-def gather_functions(result: "Solution") -> Snapshot | None:
+def gather_functions(result: Result) -> Snapshot | None:
     """A result's functions on rank 0 of ``result.comm``, and None on the others. Collective."""
     blocks = count_blocks(result)
 
