@@ -32,6 +32,7 @@ from .statement.time_steps import TimeSteps
 from .uncertainty.ensemble import Ensemble
 from .uncertainty.fields import BoundedField, LogNormalField
 from .uncertainty.inputs import Independent, RandomField, RandomParameter
+from .uncertainty.processes import RandomProcess
 
 __all__ = [
     "BoundedField",
@@ -50,6 +51,7 @@ __all__ = [
     "ProblemError",
     "RandomField",
     "RandomParameter",
+    "RandomProcess",
     "Risk",
     "Solution",
     "Solver",

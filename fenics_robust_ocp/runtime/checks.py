@@ -32,3 +32,23 @@ def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ProblemError(f"Unknown {name} {value!r}. Choose from {', '.join(choices)}.")
     return value
+
+
+def rising_times(given: Any) -> np.ndarray:
+    """Return a read-only copy of at least two finite times, each later than the one before."""
+    try:
+        times = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        times = np.zeros(0)
+    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+        raise ProblemError(
+            "times must be a list of at least two finite numbers, such as np.linspace(0, 1, 51)."
+        )
+    if len(falls := np.flatnonzero(np.diff(times) <= 0)):
+        n = falls[0]
+        raise ProblemError(
+            f"The times must rise, but times[{n}] is {times[n]:g} and times[{n + 1}] is "
+            f"{times[n + 1]:g}. Sort them, and leave out repeats."
+        )
+    times.flags.writeable = False
+    return times

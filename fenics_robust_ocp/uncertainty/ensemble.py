@@ -1,5 +1,6 @@
 """The scenarios: values of the random Functions and Constants, with weights."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -44,40 +45,58 @@ class Ensemble:
             is the sample. A Function's row is its ``x.array`` on this rank, ghosts included.
             Every rank passes all the rows. Arrays are not copied, and may be memory-mapped.
         weights: One positive number per sample. They are normalised; the default is equal.
+        in_time: The same for those that differ from step to step, with the step as the second
+            axis: entry ``[i, n - 1]`` holds in step n of sample i. ``samples`` may then be empty.
 
     Attributes:
-        targets: The random Functions and Constants.
+        targets: The random Functions and Constants, those in time included.
         weights: The weights, which sum to one.
     """
 
     _redraw: Callable[[int, int], "Ensemble"] | None = None  # the same rule for a count and a seed
     _most = 0  # the largest count for that
     _settled = False  # whether nothing that the user does can change the samples
+    _in_time: tuple[Target, ...] = ()  # the targets that differ from step to step
+    _steps = 0  # K, the number of their steps
+    _times: Array | None = None  # the K + 1 times, if a process has drawn them
 
-    def __init__(self, samples: Mapping[Target, Any], weights: Any = None) -> None:
-        if not isinstance(samples, Mapping) or not samples:
+    def __init__(
+        self,
+        samples: Mapping[Target, Any],
+        weights: Any = None,
+        *,
+        in_time: Mapping[Target, Any] | None = None,
+    ) -> None:
+        in_time = {} if in_time is None else in_time
+        if not all(isinstance(own, Mapping) for own in (samples, in_time)) or not (
+            samples or in_time
+        ):
             raise ProblemError(
                 "An Ensemble needs a dict from each random Function or Constant to its samples, "
-                "such as Ensemble({kappa: array})."
+                "such as Ensemble({kappa: array}) or Ensemble({}, in_time={load: array})."
             )
-        # On a split mesh an array can have the wrong width on some ranks only.
-        meshes = [t.function_space.mesh for t in samples if isinstance(t, fem.Function)]
+        targets = (*samples, *in_time)
+        # On a split mesh an array can have the wrong shape on some ranks only.
+        meshes = [t.function_space.mesh for t in targets if isinstance(t, fem.Function)]
         with together(meshes[0].comm if meshes else MPI.COMM_SELF):
-            tables = [_as_table(target, table) for target, table in samples.items()]
-        counts = [table.shape[0] for table in tables]
-        if len(set(counts)) > 1:
+            moving = [_as_table(*pair, in_time=True) for pair in in_time.items()]
+            tables = [_as_table(*pair) for pair in samples.items()] + moving
+            count = _common_length(tables, 0, "samples", "rows")
+            self._steps = _common_length(moving, 1, "steps", "entries along its second axis")
+        if both := [target for target in in_time if target in samples]:
             raise ProblemError(
-                f"The arrays hold different numbers of samples, {counts}. Give each the same "
-                "number of rows."
+                f"The {name_of(both[0])} is both in samples and in in_time. Keep it in in_time if "
+                "it differs from step to step, and otherwise in samples."
             )
-        sizes = [values_of(target).size for target in samples]
+        self._in_time = tuple(in_time)
+        sizes = [math.prod(table.shape[1:]) for table in tables]
         self._set(
-            tuple(samples),
+            targets,
             lambda indices: [
                 np.reshape(table[indices], (len(indices), size))
                 for table, size in zip(tables, sizes)
             ],
-            normalised(weights, counts[0]),
+            normalised(weights, count),
             {"rule": "given"},
         )
 
@@ -110,7 +129,18 @@ class Ensemble:
         return len(self.weights)
 
     def __repr__(self) -> str:
-        return f"<Ensemble of {len(self)} samples of {', '.join(map(name_of, self.targets))}>"
+        steps = f" in {self._steps} steps"
+        names = [name_of(target) + steps * self._moves(target) for target in self.targets]
+        return f"<Ensemble of {len(self)} samples of {', '.join(names)}>"
+
+    def _moves(self, target: Target) -> bool:
+        """Whether a target differs from step to step."""
+        return any(target is own for own in self._in_time)
+
+    def _shape(self, target: Target) -> tuple[int, ...]:
+        """That of a target's values in one sample."""
+        shape = target.ufl_shape if isinstance(target, fem.Constant) else values_of(target).shape
+        return (self._steps, *shape) if self._moves(target) else shape
 
     @property
     def _signed(self) -> bool:
@@ -127,30 +157,52 @@ class Ensemble:
         rows = self._make_rows
         part = self._lazy(self.targets, lambda some: rows(chosen[some]), weights, {"rule": "part"})
         part._settled = self._settled
+        part._in_time, part._steps, part._times = self._in_time, self._steps, self._times
         return part
 
     def sample(self, index: int) -> dict[Target, Array]:
-        """The values of one sample: ``x.array`` for a Function, ``value`` for a Constant."""
+        """The values of one sample: ``x.array`` for a Function, ``value`` for a Constant.
+
+        Those in time have the step as a first axis.
+        """
         rows = self._rows(np.array([range(len(self))[index]]))
         return {
-            target: row.reshape(target.ufl_shape if isinstance(target, fem.Constant) else -1)
+            target: row.reshape(self._shape(target))
             for target, row in zip(self.targets, rows, strict=True)
         }
 
     def _rows(self, indices: Array) -> list[Array]:
-        """For each target, one finite row per index. Never collective, and safe in threads."""
+        """For each target, one finite row per index. Never collective, and safe in threads.
+
+        The row of a target in time holds its values step after step.
+        """
         rows = [np.asarray(table, dtype=float) for table in self._make_rows(indices)]
         for target, table in zip(self.targets, rows, strict=True):
             finite = np.isfinite(table).all(axis=1)
             if not finite.all():
+                row, where = np.argmin(finite), ""
+                if self._moves(target):
+                    entry = np.argmin(np.isfinite(table[row])) // values_of(target).size
+                    where = f" in step {entry + 1}, at [{indices[row]}, {entry}]"
                 raise ProblemError(
-                    f"Sample {indices[np.argmin(finite)]} of the {name_of(target)} holds NaN or "
-                    "infinite values. Mend or remove that sample."
+                    f"Sample {indices[row]} of the {name_of(target)} holds NaN or infinite "
+                    f"values{where}. Mend or remove that sample."
                 )
         return rows
 
 
-def _as_table(target: Target, table: Any) -> Any:
+def _common_length(tables: list[Any], axis: int, what: str, entries: str) -> int:
+    """The length that all the tables have along an axis, or 0 if there are none."""
+    lengths = [int(table.shape[axis]) for table in tables]
+    if len(set(lengths)) > 1:
+        raise ProblemError(
+            f"The arrays hold different numbers of {what}, {lengths}. Give each the same number "
+            f"of {entries}."
+        )
+    return max(lengths, default=0)
+
+
+def _as_table(target: Target, table: Any, in_time: bool = False) -> Any:
     require_target(target)
     what = f"The samples of the {name_of(target)}"
     if isinstance(table, np.ndarray) or not hasattr(table, "shape") or hasattr(table, "to_numpy"):
@@ -161,11 +213,13 @@ def _as_table(target: Target, table: Any) -> Any:
     else:
         block = target.function_space.dofmap.index_map_bs
         allowed = [(size,), (size // block, block), (size // block, *target.ufl_shape)]
-    if not shape or not shape[0] or shape[1:] not in allowed or np.prod(shape[1:]) != size:
-        expected = ", ".join(["N", *map(str, allowed[0])])
+    axes, unit = (["N", "K"], "sample and step") if in_time else (["N"], "sample")
+    counts, row = shape[: len(axes)], shape[len(axes) :]
+    if len(counts) < len(axes) or 0 in counts or row not in allowed or math.prod(row) != size:
+        expected = ", ".join([*axes, *map(str, allowed[0])])
         raise ProblemError(
-            f"{what} have shape {shape}, but need shape ({expected}) with N >= 1: one row per "
-            "sample, holding the values on this rank."
+            f"{what} have shape {shape}, but need shape ({expected}) with {', '.join(axes)} >= 1: "
+            f"one row per {unit}, holding the values on this rank."
         )
     return table
 

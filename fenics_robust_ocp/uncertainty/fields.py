@@ -207,7 +207,7 @@ def _kernel(
             return np.reshape(values, (len(x), len(y)))
 
         return pairwise
-    checks.choice("covariance", covariance, ("gaussian", "exponential", "matern"))
+    checks.choice("covariance", covariance, karhunen_loeve.NAMES)
     if np.shape(length) not in ((), (dimension,)):
         raise ProblemError(f"Give one correlation length, or one for each of {dimension} axes.")
     lengths = np.ones(3)

@@ -22,7 +22,9 @@ class RandomInput:
 
     _targets: tuple[Target, ...]
     _distributions: list[Any]
-    _settled = False  # as for an ensemble
+    _settled = False  # as for an ensemble, and so are the next two
+    _in_time: tuple[Target, ...] = ()
+    _times: Array | None = None
 
     def _evaluate(self, parameters: Array) -> list[Array]:
         """For each target, its values at each row of parameters."""
@@ -94,6 +96,9 @@ class RandomInput:
             {**origin, "input": self._describe()},
         )
         ensemble._settled = self._settled
+        if self._times is not None:
+            ensemble._in_time, ensemble._times = self._in_time, self._times
+            ensemble._steps = len(self._times) - 1
         return ensemble
 
 
@@ -199,7 +204,7 @@ class RandomField(RandomInput):
 
 
 class Independent(RandomInput):
-    """Several independent fields and parameters, sampled together."""
+    """Several independent fields, parameters and processes, sampled together."""
 
     def __init__(self, *inputs: RandomInput) -> None:
         if not inputs or not all(isinstance(part, RandomInput) for part in inputs):
@@ -209,6 +214,13 @@ class Independent(RandomInput):
         self._distributions = [entry for part in inputs for entry in part._distributions]
         if len(set(map(id, self._targets))) < len(self._targets):
             raise ProblemError("Two inputs set the same Function or Constant. Give each its own.")
+        self._in_time = tuple(target for part in inputs for target in part._in_time)
+        times = [part._times for part in inputs if part._times is not None]
+        self._times = times[0] if times else None
+        if not all(same_times(times[0], own) for own in times):
+            raise ProblemError(
+                "Two processes are on different times. Give each the times of the problem."
+            )
 
     def _evaluate(self, parameters: Array) -> list[Array]:
         ends = np.cumsum([len(part._distributions) for part in self._inputs])
@@ -217,6 +229,12 @@ class Independent(RandomInput):
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "Independent", "inputs": [part._describe() for part in self._inputs]}
+
+
+def same_times(first: Array, second: Array) -> bool:
+    """Whether two lists of rising times agree to a millionth of the shortest step."""
+    slack = 1e-6 * np.diff(first).min()
+    return len(first) == len(second) and bool(abs(first - second).max() <= slack)
 
 
 def require_function(function: Any) -> None:

@@ -5,7 +5,7 @@ the eigenpairs, and the Nystrom formula extends them to all dofs. Only the pivot
 covariance are ever evaluated.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from .landmarks import Points
 
 Covariance = Callable[[Array, Array], Array]
 
+NAMES = ("gaussian", "exponential", "matern")
 MOST_TERMS = 2000
 _BLOCK_ENTRIES = 1 << 17  # the covariances of a block stay in the cache
 
@@ -86,7 +87,8 @@ def decompose(
             return np.zeros((0, 1)), np.zeros(1, int), np.eye(1, terms or 1)[0]
         eigenvalues, vectors = linalg.eigh((factor * volumes) @ factor.T)
         eigenvalues, vectors = np.maximum(eigenvalues[::-1], 0), vectors[:, ::-1]
-        _fix_basis(eigenvalues, vectors, factor)
+        for cluster, rotation in fixed_bases(eigenvalues, vectors, factor):
+            vectors[:, cluster] = vectors[:, cluster] @ rotation
     shares = eigenvalues / variance
     kept = terms or int(np.searchsorted(np.cumsum(shares), share - 1e-12)) + 1
     weights = linalg.solve_triangular(factor[:, pivots], vectors[:, :kept]).T
@@ -146,12 +148,16 @@ def _pivoted_cholesky(
     return factor[: len(pivots)], np.array(pivots), variance
 
 
-def _fix_basis(eigenvalues: Array, vectors: Array, factor: Array) -> None:
-    """Choose the sign of each mode, and the basis of a repeated eigenvalue, by fixed probes."""
+def fixed_bases(eigenvalues: Array, vectors: Array, factor: Array) -> Iterator[tuple[Array, Array]]:
+    """Choose the sign of each mode, and the basis of a repeated eigenvalue, by fixed probes.
+
+    Yields:
+        The columns of each eigenvalue, and the orthogonal matrix that turns them into that basis.
+    """
     ends = np.flatnonzero(eigenvalues[1:] < (1 - 1e-6) * eigenvalues[:-1]) + 1
     clusters = np.split(np.arange(len(eigenvalues)), ends)
     shape = (max(map(len, clusters)), factor.shape[1])
     probes = factor @ np.random.default_rng(1).standard_normal(shape).T
     for cluster in clusters:
         rotation, triangle = np.linalg.qr(vectors[:, cluster].T @ probes[:, : len(cluster)])
-        vectors[:, cluster] = vectors[:, cluster] @ rotation * np.copysign(1, triangle.diagonal())
+        yield cluster, rotation * np.copysign(1, triangle.diagonal())

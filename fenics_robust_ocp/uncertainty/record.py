@@ -1,6 +1,7 @@
 """Samples as they were first read. Arrays are not copied, and a field's code may read anything."""
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..runtime.parallel import Array, Ranks, together
-from .ensemble import Ensemble, name_of, values_of
+from .ensemble import Ensemble, name_of
 
 MOST_BYTES = 2**25  # of samples that are copied
 
@@ -26,7 +27,7 @@ class Record:
     def __init__(self, source: Ensemble, room: int) -> None:
         self._source, self._complete = source, source._settled
         count = 0 if source._settled else len(source)
-        self._sizes = [values_of(target).size for target in source.targets]
+        self._sizes = [math.prod(source._shape(target)) for target in source.targets]
         self._given = source._origin["rule"] == "given"
         self._copies = 8 * count * sum(self._sizes) <= room
         self._known = np.zeros(count, bool)
