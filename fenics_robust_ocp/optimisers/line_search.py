@@ -49,9 +49,14 @@ class LineSearch:
     subproblem: Subproblem
 
     def __call__(
-        self, trial: Trial, slope: float, bend: float, convex: bool, shortest: float = _SHORTEST
+        self,
+        trial: Trial,
+        slope: float,
+        curvature: float,
+        convex: bool,
+        shortest: float = _SHORTEST,
     ) -> Outcome:
-        """Find a t that brings a share of the model's ``slope t + bend t^2 / 2``."""
+        """Find a t that brings a share of the model's ``slope t + curvature t^2 / 2``."""
         merit, rows, found = self.merit, self.subproblem.rows, Outcome()
         noise = _NOISE * (merit.size + sum(term.weight * term.scale for term in merit.terms[1:]))
         noise += _ROUNDING * self.point.magnitude
@@ -66,7 +71,7 @@ class LineSearch:
         exact = convex and not self.problem.quadratic
         shortest *= _SHORTEST ** (1 if len(rows) else 3) if exact else 1
         while (t := found.share) >= shortest:
-            wanted = _SUFFICIENT * t * min(0, slope + t * min(bend, 0) / 2) + noise
+            wanted = _SUFFICIENT * t * min(0, slope + t * min(curvature, 0) / 2) + noise
             parts = self._look(found, end := at(t))
             if t == 1 and found.point is not None and found.rise > wanted:
                 rise, corrected = found.rise, self._corrected(trial, found.point)
@@ -81,7 +86,7 @@ class LineSearch:
                 found.share *= _least(merit, tried, slope)
             elif exact and t < _REFINED and merit.overshoots(tried[-1][1]) and not found.obstacle:
                 return self._refined(found, at, tried[-1][0])
-            elif convex or (promised := t * (slope + t * bend / 2)) > -10 * noise:
+            elif convex or (promised := t * (slope + t * curvature / 2)) > -10 * noise:
                 return found
             else:
                 between = replace(trial, values=rows.values + t * (trial.values - rows.values))

@@ -38,17 +38,21 @@ def leave_saddle(
     falling = downhill(hessian, controls, subproblem.inverse(replace(trial, face=face)))
     if falling is None or not (size := controls.norm(falling)):
         return Outcome()
-    bend, worth = controls.dot(falling, hessian(falling)), merit.size + merit.penalty
-    length = np.sqrt(0.2 * (worth or 1) / abs(bend))  # at which a tenth of the merit would be gone
+    curvature, worth = controls.dot(falling, hessian(falling)), merit.size + merit.penalty
+    length = np.sqrt(
+        0.2 * (worth or 1) / abs(curvature)
+    )  # at which a tenth of the merit would be gone
     shortest = 1e-14  # since a control of zero does not tell its units
     if controls.norm(origin.control):
         length, shortest = min(length, reach / size), 0.01
     for sign in (1, -1):
         end = penalty.project(origin.control + sign * length * falling)
         step = end - origin.control
-        if (bend := controls.dot(step, hessian(step))) < -rtol * worth:
+        if (curvature := controls.dot(step, hessian(step))) < -rtol * worth:
             values = origin.values + subproblem.rows(step)
-            outcome = search(replace(trial, control=end, values=values), 0.0, bend, True, shortest)
+            outcome = search(
+                replace(trial, control=end, values=values), 0.0, curvature, True, shortest
+            )
             if outcome.point is not None and -outcome.rise > rtol * worth:
                 return outcome
     return Outcome()
@@ -82,7 +86,7 @@ def downhill(
             return None
         direction = step + energy / before * direction
         turned = ranks.agree(hessian(direction, reduction))
-        if not (bend := product(direction, turned)) > 0:
-            return direction if bend < -1e-8 * energy else None
-        residual = residual - energy / bend * turned
+        if not (curvature := product(direction, turned)) > 0:
+            return direction if curvature < -1e-8 * energy else None
+        residual = residual - energy / curvature * turned
     return None

@@ -85,16 +85,16 @@ class SQP:
         """Solve a subproblem and move on, unless it shows the point to be the minimum."""
         merit, region, point, rtol = self._merit, self._region, self._point, self._task.rtol
         hessian, gradient, rows = self._expansion()
-        subproblem, step, size, bend = self._solve(hessian, gradient, rows)
+        subproblem, step, size, curvature = self._solve(hessian, gradient, rows)
         trial, search = step.trial, LineSearch(self._problem, merit, point, subproblem)
         slope = merit.slope(subproblem.origin, trial, rows)
         error, gap, stationary = self._optimality(point, subproblem, step, slope)
         if not stationary:
-            outcome = search(trial, slope, bend, region.convex)
+            outcome = search(trial, slope, curvature, region.convex)
             if outcome.point is None:
                 region.reject(size, outcome.share)
             else:
-                region.accept(size, bend, outcome.share, outcome.gain)
+                region.accept(size, curvature, outcome.share, outcome.gain)
             if outcome.share < 1:
                 self._verdicts.shortened(outcome.share * size or region.radius, outcome.obstacle)
         elif self._problem.convex or not self._task.strict:
@@ -157,13 +157,13 @@ class SQP:
         known = () if last is None else (min(1.0, 1.5 * last.floor), last.trial.face)
         step = subproblem.solve(limits, *known)
         size = controls.norm(move := step.trial.control - self._point.control)
-        bend = controls.dot(step.trial.gradient - gradient, move)
-        falls = step.curvature is not None or (bend < 0 and size > _LONG * self._merit.length)
+        curvature = controls.dot(step.trial.gradient - gradient, move)
+        falls = step.curvature is not None or (curvature < 0 and size > _LONG * self._merit.length)
         if falls and region.convex:
             region.distrust()
             return self._solve(hessian, gradient, rows)
         self._last = step
-        return subproblem, step, size, bend - region.shift * size**2
+        return subproblem, step, size, curvature - region.shift * size**2
 
     def _finish(self, rows: Rows, trial: Trial, error: float, gap: float) -> Minimum | None:
         self._history.append(error)

@@ -55,24 +55,24 @@ class TrustRegion:
         """Shrink to a share of a step of some size, of which no longer part was good."""
         self.radius = min(share * min(size or np.inf, self.radius), self._length)
 
-    def accept(self, size: float, bend: float, share: float, gain: float) -> None:
+    def accept(self, size: float, curvature: float, share: float, gain: float) -> None:
         """Adapt by the usual thresholds (Nocedal and Wright, algorithm 4.1).
 
         A convex model has the right direction, so the line search alone shortens its steps.
 
         Args:
             size: That of the subproblem's step d.
-            bend: ``d' H d``.
+            curvature: ``d' H d``.
             share: How much of it was taken.
             gain: The merit's fall, as a share of the model's.
         """
-        self._curvature = bend / size**2 if size and not self._beta else self._curvature
+        self._curvature = curvature / size**2 if size and not self._beta else self._curvature
         if self.convex:
             self.radius = 3 * max(self.radius, size)
         elif share < 1:
             self.radius = max(share, 0.25) * min(self.radius, size)
         elif gain > 0.75:
             # A step that the shift has shortened by a third counts as one to the edge.
-            held = 2 * self.shift * size**2 > bend
+            held = 2 * self.shift * size**2 > curvature
             growth = 4 if abs(gain - 1) < 0.01 else 2  # the model's error would still be small
             self.radius = max((1 + held) * self.radius, growth * size)

@@ -162,11 +162,11 @@ class _Run:
         errors, limits = self.iterate.errors, self.limits
         accuracy = _SLACK * min(min(limits.goal(errors), limits.lasting) / errors[-1], 0.1)
         self._product = self._ranks.agree(self.hessian(direction, accuracy))
-        self._bend = dot(self._ranks.space, direction, self._product)
+        self._curvature = dot(self._ranks.space, direction, self._product)
         if limits.radius < np.inf:
             self._truncate(self.scale * direction)
-        if not self._bend > 0 and (size := self.controls.norm(direction)):
-            self.iterate.curvature = self._ranks.world.bcast(self._bend) / size**2
+        if not self._curvature > 0 and (size := self.controls.norm(direction)):
+            self.iterate.curvature = self._ranks.world.bcast(self._curvature) / size**2
         return self.mask * self._product
 
     def _truncate(self, direction: Array) -> None:
@@ -180,9 +180,9 @@ class _Run:
         along, square = controls.dot(way, weighted), controls.dot(direction, weighted)
         room = max(self.limits.radius**2 - controls.norm(way) ** 2, 0)
         length = (np.sqrt(along**2 + room * square) - along) / (square or 1)
-        if square and self._ranks.world.bcast(bool(length * self._bend < self._energies[-1])):
-            if self._bend < 0:
-                length = min(length, self._energies[-1] / -self._bend)
+        if square and self._ranks.world.bcast(bool(length * self._curvature < self._energies[-1])):
+            if self._curvature < 0:
+                length = min(length, self._energies[-1] / -self._curvature)
             iterate.control, iterate.truncated = iterate.control + length * direction, True
             iterate.gradient += self.scale * length * self._product
 
@@ -204,9 +204,9 @@ class _Run:
         iterate, limits = self.iterate, self.limits
         with abort_if_alone(self._ranks.world):
             if iteration:
-                if iterate.truncated or not self._bend > 0:
+                if iterate.truncated or not self._curvature > 0:
                     return _Reason.DIVERGED_INDEFINITE_MAT
-                self._lengths.append(self._energies[-1] / self._bend)
+                self._lengths.append(self._energies[-1] / self._curvature)
                 iterate.gradient += self.scale * self._lengths[-1] * self._product
                 iterate.control = self.start.control + self.scale * block_of([self.layout], x, 0)
                 spectrum = ritz_values(self._lengths, self._energies)

@@ -109,9 +109,9 @@ class Dual:
         even selection of those that are still violated then takes the place of the idle ones.
         """
         allowed, gram, active, chosen = self._allowed, self._given, guess, guess.free
-        pulls = values - gram @ ((allowed.lower - start) * ~chosen)
+        slopes = values - gram @ ((allowed.lower - start) * ~chosen)
         for turn in count():
-            wanted = np.flatnonzero(~chosen & (pulls > 0))
+            wanted = np.flatnonzero(~chosen & (slopes > 0))
             room = max(int(active.free.sum()) // 2, _FEWEST_SIFTED)
             chosen = (active.free if turn < _MOST_DROPS and active.free.any() else chosen).copy()
             chosen[wanted[:: -(-len(wanted) // room) or 1]] = True
@@ -124,9 +124,9 @@ class Dual:
             )
             multipliers, active = allowed.lower.copy(), ActiveSet(chosen.copy(), said.copy())
             multipliers[chosen], active.free[chosen], active.tight[said] = own, *found
-            pulls = self.reaction(active).left(values - gram @ (multipliers - start), self._matrix)
-            pulls -= _SIGN * abs(self._scale * values).max()
-            if proven and not (pulls[~chosen] > 0).any():
+            slopes = self.reaction(active).left(values - gram @ (multipliers - start), self._matrix)
+            slopes -= _SIGN * abs(self._scale * values).max()
+            if proven and not (slopes[~chosen] > 0).any():
                 return multipliers, active
         return self._maximise(values, start, active)[:2]
 
@@ -155,9 +155,9 @@ class Dual:
             rhs = (values - gram(x))[free], (limits - matrix @ x)[tight]
             x[free], z[tight] = saddle(*rhs)
             del saddle  # its memory, before the next is taken
-            pull, excess = values - gram(x) - z @ matrix, matrix @ x - limits
+            slope, excess = values - gram(x) - z @ matrix, matrix @ x - limits
             noise = _SIGN * min(abs(x).max(), abs(values).max()) + 1e-14 * abs(z).max(initial=0)
-            flips = np.where(free, lower - x, pull) > noise
+            flips = np.where(free, lower - x, slope) > noise
             turns = np.where(tight, -z, np.where(equal, abs(excess), excess)) > noise
             turns &= ~(equal & tight)
             if not (wrong := int(flips.sum() + turns.sum())):

@@ -19,7 +19,11 @@ _SIDES = np.array([[[1.0]], [[-1.0]]])
 
 
 def interior_points(
-    newton: Callable[[Face, Array], Array], penalty: Penalty, centre: Array, far: Array, pull: Array
+    newton: Callable[[Face, Array], Array],
+    penalty: Penalty,
+    centre: Array,
+    far: Array,
+    gradient: Array,
 ) -> Iterator[Array]:
     """Better and better guesses of the minimum, which lie exactly on the kinks that they touch.
 
@@ -27,13 +31,13 @@ def interior_points(
         newton: The model's minimum on a face, with a diagonal that ties it to the centre.
         penalty: The bounds and the L1 term.
         centre: That of the model.
-        far: Another control, and
-        pull: a gradient, which set the scales.
+        far: Another control, which sets the scale of the unknowns.
+        gradient: One that sets the scale of the multipliers.
     """
     comm = penalty.comm
     walls = np.array([_parts(penalty, bound) for bound in (penalty.lower, penalty.upper)])
     size = max(largest(comm, penalty.project(own)) for own in (centre, far)) or 1.0
-    force = largest(comm, pull + penalty.weights) or 1.0
+    force = largest(comm, gradient + penalty.weights) or 1.0
     moving, costs = walls[0] < walls[1], _SIDES[:, 0] * penalty.weights
     margin, near = np.minimum(walls[1] - walls[0], size) / 4, moving & (abs(walls) < 1e6 * size)
     parts = np.clip(_parts(penalty, centre), walls[0] + margin, walls[1] - margin)

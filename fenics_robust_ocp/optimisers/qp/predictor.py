@@ -85,7 +85,9 @@ class Predictor:
                 last = self._on_face(centre, replace(last, face=face), diagonal)[0]
                 return last.control
 
-            residuals = [own.gradient + self._rows.pull(own.multipliers) for own in (centre, found)]
+            residuals = [
+                own.gradient + self._rows.added(own.multipliers) for own in (centre, found)
+            ]
             force = np.abs(residuals).sum(axis=0)
             for control in interior_points(newton, penalty, centre.control, found.control, force):
                 guess = replace(last, face=penalty.face(control), control=control, settled=False)
@@ -126,8 +128,12 @@ class Predictor:
         model, rows, ranks, face = self._model, self._rows, self._controls.ranks, guess.face
         pinned = np.where(face.free, 0, face.low - centre.control)
         # From the multipliers known so far, so that errors shrink with the step.
-        pull, multipliers, active = rows.pull(centre.multipliers), centre.multipliers, guess.active
-        gradient = centre.gradient + pull + face.slope
+        added, multipliers, active = (
+            rows.added(centre.multipliers),
+            centre.multipliers,
+            guess.active,
+        )
+        gradient = centre.gradient + added + face.slope
         if self._whole is not None:
             inverse, dual = self._whole
         elif model is not None:
@@ -138,15 +144,17 @@ class Predictor:
             found = dual.maximise(centre.values + rows(step), multipliers, active)
             multipliers, active = ranks.world.bcast(found)
             more = rows.transposed(multipliers - centre.multipliers)
-            step, pull = pinned - inverse(gradient + more), pull + more
+            step, added = pinned - inverse(gradient + more), added + more
             # One step of refinement, since a soft model magnifies the rounding of that sum.
             missed = ranks.world.bcast(dual.reaction(active)(centre.values + rows(step)))
             if missed.any():
                 step = step - inverse(more := rows.transposed(missed))
-                multipliers = np.maximum(multipliers + missed, rows.allowed.lower)
-                pull = pull + more
+                # Dependent rows may shift their multipliers far. Clipping would unbalance them.
+                if (multipliers + missed >= rows.allowed.lower).all():
+                    multipliers = multipliers + missed
+                added = added + more
         step = ranks.agree(step)
-        whole = 0 * step if model is None else ranks.agree(centre.gradient + model(step) + pull)
+        whole = 0 * step if model is None else ranks.agree(centre.gradient + model(step) + added)
         control = np.where(face.free, centre.control + step, face.low)
-        terms = (whole - pull, centre.values + rows(step), face, multipliers, active)
+        terms = (whole - added, centre.values + rows(step), face, multipliers, active)
         return Trial(control, *terms), whole

@@ -108,7 +108,7 @@ class Rows:
                 whole += self._point.derivative(term.combined(own))
         return whole
 
-    def pull(self, multipliers: Array) -> Array:
+    def added(self, multipliers: Array) -> Array:
         """What other multipliers than those of the `start` add to the Lagrangian's gradient."""
         return self.transposed(multipliers - self.start)
 

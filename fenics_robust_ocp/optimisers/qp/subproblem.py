@@ -157,7 +157,7 @@ class Subproblem:
 
     def residual(self, trial: Trial) -> Array:
         """The gradient of the Lagrangian, with a trial's multipliers."""
-        return trial.gradient + self.rows.pull(trial.multipliers)
+        return trial.gradient + self.rows.added(trial.multipliers)
 
     def _is_optimal(self, trial: Trial) -> bool:
         """Whether the gradient alone shows a face to be right, which spares a prediction."""
@@ -201,8 +201,8 @@ class Subproblem:
                 return trial
             move = trial.control - centre.control
             if not share and (size := controls.norm(move)):
-                bend = controls.dot(move, trial.gradient - centre.gradient) / size**2
-                shift = max(4 * shift, abs(bend))
+                curvature = controls.dot(move, trial.gradient - centre.gradient) / size**2
+                shift = max(4 * shift, abs(curvature))
         return None
 
     def _on_active_set(
