@@ -27,7 +27,8 @@ def assembly(full):
         problem.state.x.array[:] = 0.5
 
         def in_lanes():
-            system.equation.operators(system.scenarios.at(np.arange(64), states))  # noqa: B023
+            whole = system.equation.whole  # noqa: B023
+            whole.operator.coefficients(whole.at(system.scenarios.at(np.arange(64)), states))  # noqa: B023
 
         rounds = [
             (timed(in_lanes)[0], timed(lambda: list(map(pieces.assemble, drawn)))[0])  # noqa: B023

@@ -51,8 +51,8 @@ def bracket(full):
 
 def _hierarchies(problem, count):
     engine = rocp.Solver(problem, backend="multigrid", threads=1)._engine
-    system, backend = engine.system, engine.pdes.samples.backend.first
-    return system, backend, backend.factorise(system.load(np.arange(count)).operator)
+    system, backend = engine.system, engine.samples.backend.first
+    return system, backend, backend.factorise(system.coefficients(np.arange(count))[0])
 
 
 def v_cycle(full):
@@ -87,7 +87,7 @@ def contrast(full):
     fields = {"variance 1": {}, "variance 3": {"variance": 3.0}}
     for name, options in (fields | {"layers": {"mean": solids.layers(cells)}}).items():
         system, _, factors = _hierarchies(problem := solids.cube(cells, **options), 8)
-        assert np.isfinite(factors.solve(system.fixed_source, accuracy=1e-8)).all()
+        assert np.isfinite(factors.solve(system.coefficients(np.arange(1))[2], accuracy=1e-8)).all()
         own = solid_rivals.own_iterations(problem, 8)
         seconds, solution = timed(rocp.solve, problem, threads=1)
         yield {
@@ -125,9 +125,9 @@ def factorisers(full):
     """Milliseconds per sample of the direct solvers. Theirs reuse their analysis, as ours does."""
     for cells in (14, 22, 30, 36) if full else (14,):
         system = rocp.Solver(solids.cube(cells), threads=1)._engine.system
-        family, rhs = system.operator, np.ones(system.states.size)
+        family, rhs = system.equation.whole.operator.family, np.ones(system.states.size)
         backend = BatchedBackend(family, True, np.zeros(len(rhs), bool))
-        coefficients = system.load(np.arange(backend.lanes)).operator
+        coefficients = system.coefficients(np.arange(backend.lanes))[0]
         factorising, factors = timed(backend.factorise, coefficients, repeats=2)
         seconds = {
             "ours": np.array([factorising, timed(factors.solve, rhs, repeats=3)[0]]) / backend.lanes

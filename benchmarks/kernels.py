@@ -13,9 +13,9 @@ from rivals import factorised
 def kernels(full):
     """Microseconds per sample at 32 x 32, on far more factors than fit in cache."""
     solver = rocp.Solver(cases.lognormal(2400), threads=1)
-    system, backend = solver._engine.system, solver._engine.pdes.samples.backend
-    count, step = system.count, backend.group_size(system.count)
-    coefficients = system.load(np.arange(count)).operator
+    system, backend = solver._engine.system, solver._engine.samples.backend
+    count, step = system.count, backend.batch_size(system.count)
+    coefficients = system.coefficients(np.arange(count))[0]
     groups = [slice(start, start + step) for start in range(0, count, step)]
     memory = aligned_empty(len(groups) * step * backend.external_memory).reshape(len(groups), -1)
     rhs = np.random.default_rng(0).standard_normal((count, system.states.size))
@@ -45,9 +45,11 @@ def kernels(full):
     yield row("batched", factorising, solving)
     for ordering in ("nd", "qmd"):
         # PETSc's orderings take minutes on the whole matrix, so order one block and repeat that.
-        order = system.typical.petsc.getOrdering(ordering)[0].array
+        order = system.equation.whole.typical.petsc.getOrdering(ordering)[0].array
         order = (order + system.states.size * np.arange(count)[:, None]).ravel()
-        blocks = system.operator.block_diagonal(coefficients).local[order][:, order]
+        blocks = system.equation.whole.operator.family.block_diagonal(coefficients).local[order][
+            :, order
+        ]
         matrix = Matrix(blocks, len(order), system.ranks.space).petsc
         x, b = matrix.createVecs()
         b.array[:] = rhs.ravel()

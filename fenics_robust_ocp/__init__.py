@@ -17,13 +17,13 @@ if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
 
 from ._version import __version__
 from .errors import ConvergenceError, ProblemError
+from .interface.solution import Solution, load
+from .interface.solver import Solver, evaluate, solve, spectrum
 from .kkt.system import KKTSystem
 from .readers.meshes.reader import read_mesh
 from .readers.samples.reader import read_samples, read_weights
 from .results.evaluation import Evaluation
 from .runtime.parallel import split_ranks
-from .solution import Solution, load
-from .solver import Solver, evaluate, solve, spectrum
 from .statement.constraints import Constraint, StateBounds
 from .statement.point_measure import PointMeasure
 from .statement.problem import Problem

@@ -112,11 +112,9 @@ class Program:
         return np.append(self.plain.losses, value - self.weights @ self.plain.losses)
 
     def _functional(self, constraint, vector, states):
-        values, controls = np.zeros(len(self.weights)), self._controls(vector)
-        for step in self._steps():
-            for index, state in enumerate(states[step]):
-                self.plain._set(state, controls[step], index)
-                values[index] += self._widths[step] * self._forms[constraint].scalar()
+        values, first = np.zeros(len(self.weights)), slice(None) if self._time else 0
+        for index, width in self.plain._visit(self._controls(vector)[first], states[first]):
+            values[index] += width * self._forms[constraint].scalar()
         return values
 
     def _violations(self, constraint, states):

@@ -56,6 +56,10 @@ class Compiled:
         return sum(fem.assemble_vector(form).array for form in self._forms)
 
 
+def blocks_of(state):
+    return list(state) if isinstance(state, list | tuple) else [state]
+
+
 class Simulation:
     """Takes `Problem`'s arguments. Jacobians are differences of the residual."""
 
@@ -124,6 +128,41 @@ class Simulation:
             values, last = values - step, size
         raise AssertionError(f"The plain simulation of sample {index} failed.")
 
+    def march(self, control):
+        """The states, by sample."""
+        return np.array([self.state(control, i) for i in range(len(self.ensemble))])
+
+    def free(self):
+        """Whether each dof of the state is free of Dirichlet conditions."""
+        pairs = zip(self.states, self._bcs)
+        return np.concatenate(
+            [np.isin(np.arange(y.x.array.size), dirichlet(y, bcs)[1]) for y, bcs in pairs]
+        )
+
+    def _visit(self, control, states):
+        """Give the forms each sample's values in turn, and yield its index and a weight."""
+        for index, values in enumerate(states):
+            self._set(values, control, index)
+            yield index, 1.0
+
+    def functional(self, form, control, states):
+        """The value of a constraint's form for each sample."""
+        compiled, values = (
+            Compiled(form, self.more.get("entity_maps", ())),
+            0 * self.ensemble.weights,
+        )
+        for index, weight in self._visit(control, states):
+            values[index] += weight * compiled.scalar()
+        return values
+
+    def residuals(self, control, states):
+        """The residuals of states that need not solve the equation, in the shape of those."""
+        rows = [
+            np.concatenate([block.vector() for block in self._residuals])
+            for _ in self._visit(control, states)
+        ]
+        return np.reshape(rows, np.shape(states))
+
     def loss(self, values, control, index):
         self._set(values, control, index)
         return self._loss.scalar()
@@ -184,14 +223,24 @@ class Simulation:
 
 
 class SimulationInTime(Simulation):
-    """The same with a time loop. A control has a row for each step, or one for all."""
+    """The same with a time loop. A control has a row for each step, or one for all.
+
+    If the control is `previous`, its one row is the initial state. Before a form is evaluated, the
+    past states, the last control and the inputs of the step are copied into their Functions.
+    """
 
     def __init__(self, residual, *, time, loss, **more):
         super().__init__(residual, loss=loss or time.final_loss, **more)
         self.time, self._running = time, loss and self._loss
         self._final = time.final_loss and Compiled(time.final_loss, more.get("entity_maps", ()))
-        self._before = time.previous if isinstance(time.previous, list) else [time.previous]
-        self._initial = [block.x.array.copy() for block in self._before]
+        self._past = [blocks_of(level) for level in (time.previous, *getattr(time, "earlier", ()))]
+        self._last = getattr(time, "previous_control", None)
+        self._starts_from_control = self.control is time.previous
+        self._drawn = self._samples
+        held = [block for level in self._past for block in level]
+        held += [self._last] * (self._last is not None)
+        self._held = {thing: array_of(thing).copy() for thing in held}
+        self._initial = [self._held | self.ensemble.sample(i) for i in range(len(self.ensemble))]
         self.widths = np.diff(time.times)
 
     def _enter(self, step):
@@ -202,28 +251,58 @@ class SimulationInTime(Simulation):
         if time.update is not None:
             time.update(time.times[step + 1])
 
+    def _by_step(self, controls):
+        return np.broadcast_to(controls, (len(self.widths), np.shape(controls)[-1]))
+
+    def _recall(self, step, index, controls, states):
+        """List what `_set` copies for a sample in a step, which counts from 0."""
+        pairs, initial = [], self._initial[index]
+        for array, values in self._drawn[index]:
+            rows = values.reshape(-1, array.size)
+            pairs.append((array, rows[step if len(rows) > 1 else 0]))
+        for back, level in enumerate(self._past, start=1):
+            if back <= step:
+                values = np.split(states[step - back][index], self._ends)
+            elif back == step + 1 and self._starts_from_control:
+                values = [controls[0]]
+            else:
+                values = [initial[block] for block in self._past[back - step - 1]]
+            pairs += zip(map(array_of, level), values)
+        if (last := self._last) is not None:
+            pairs.append((array_of(last), controls[step - 1] if step else initial[last]))
+        self._samples = {index: pairs}
+
+    def _restore(self):
+        for thing, values in self._held.items():
+            array_of(thing)[:] = values
+
     def march(self, controls):
         """The states, by step and sample."""
-        states, samples = [], self._samples
-        controls = np.broadcast_to(controls, (len(self.widths), np.shape(controls)[-1]))
+        states, controls = [], self._by_step(controls)
         for step, control in enumerate(controls):
             self._enter(step)
             states.append([])
-            for index, given in enumerate(samples):
-                arrays = [block.x.array for block in self._before]
-                if step:
-                    before = zip(arrays, np.split(states[-2][index], self._ends))
-                    self._samples = {index: [*given, *before]}
-                else:
-                    self._samples = {index: [*zip(arrays, self._initial), *given]}
+            for index in range(len(self.ensemble)):
+                self._recall(step, index, controls, states)
                 states[-1].append(self.state(control, index))
-        self._samples = samples
+        self._restore()
         return np.array(states)
 
+    def _visit(self, controls, states):
+        controls = self._by_step(controls)
+        for step, (control, rows, width) in enumerate(zip(controls, states, self.widths)):
+            self._enter(step)
+            for index, row in enumerate(rows):
+                self._recall(step, index, controls, states)
+                self._set(row, control, index)
+                yield index, width
+        self._restore()
+
     def objective(self, controls, states=None):
-        weights, cost, running = self.ensemble.weights, 0.0, self._running
+        """The variance is the second difference of the loss in the state, with the past fixed."""
+        weights, costs, running = self.ensemble.weights, [], self._running
         states = self.march(controls) if states is None else states
-        controls = np.broadcast_to(controls, (len(self.widths), np.shape(controls)[-1]))
+        controls = self._by_step(controls)
         self.losses, spread = np.zeros(len(weights)), 0.0
         for step, (control, rows, width) in enumerate(zip(controls, states, self.widths)):
             self._enter(step)
@@ -231,14 +310,15 @@ class SimulationInTime(Simulation):
             for form, weight in ((running, width), (last and self._final, 1)):
                 self._loss = form
                 for index, row in enumerate(rows) if self._loss else ():
+                    self._recall(step, index, controls, states)
                     self.losses[index] += weight * (own := self.loss(row, control, index))
                     if self.more.get("gamma"):
                         far, middle = (self.loss(y, control, index) for y in (2 * mean - row, mean))
                         spread += weight * weights[index] * (own + far - 2 * middle)
             array_of(self.control)[:] = control
-            cost += width * self._cost.scalar()
-        for block, initial in zip(self._before, self._initial):
-            block.x.array[:] = initial
+            costs.append(self._cost.scalar())
+        self._restore()
+        cost = costs[0] if self._starts_from_control else self.widths @ costs
         risk = self.more.get("risk")
         value = risk.value(self.losses, weights) if risk else weights @ self.losses
         return value + self.more.get("gamma", 0) / 2 * spread + self.beta * cost

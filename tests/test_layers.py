@@ -13,7 +13,7 @@ ROOT, PACKAGE = Path(__file__).parents[1], Path(rocp.__file__).parent
 ORDER = """
     _version errors runtime kernels linalg backends spaces readers uncertainty statement optimisers
     discretization sweeps kkt preconditioner reduced results storage plotting
-    solution engine engine_in_time estimator sampling signed solver models __init__ cli __main__
+    engine sampling interface models __init__ cli __main__
 """
 LAYERS = ORDER.split()
 
@@ -41,8 +41,8 @@ def layers_imported(source, package):
 @pytest.mark.parametrize(
     ("line", "layer"),
     [
-        ("from ..solver import Solver", "solver"),
-        ("from .. import solver", "solver"),
+        ("from ..interface.solver import Solver", "interface"),
+        ("from .. import interface", "interface"),
         ("from .. import Solver", "__init__"),
         ("from .sparse import Matrix", "linalg"),
         ("def late():\n    import fenics_robust_ocp.kkt.system", "kkt"),

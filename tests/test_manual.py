@@ -146,6 +146,11 @@ def in_time(page):
     assert page.heated.mean < page.idle.mean / 20
     assert page.cautious.state_std[0].x.array[-1] > 10 * solution.state_std[0].x.array[-1]
     assert Path("rod/solution.pvd").is_file()
+    courses = ([step.x.array for step in own.control] for own in (page.smooth, solution))
+    gentle, abrupt = (np.square(np.diff(own, axis=0)).sum() for own in courses)
+    assert gentle < abrupt / 2
+    assert page.exposed.state_std[-1].x.array[0] > solution.state_std[-1].x.array[0]
+    assert page.recorded.sample(3)[page.outside].shape == (20,)
 
     # The Lagrangian is stationary in u: beta dt u = E p, since both terms have the mass matrix.
     adjoints = [solution.adjoint(index)[5].x.array for index in range(len(solution.weights))]

@@ -1,5 +1,9 @@
 """The symbolic analysis that all the matrices of a family share."""
 
+import hashlib
+from typing import Any
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -14,6 +18,8 @@ from ..runtime.parallel import Array
 MULTIPLIER = 2  # in place of True, among the late unknowns
 _TALLEST_PUSHING = 16  # a push lists an offset for each pair of rows
 _LARGEST_FOR_MINIMUM_DEGREE = 100_000
+
+_orders: WeakValueDictionary[bytes, Array] = WeakValueDictionary()
 
 
 class Analysis:
@@ -38,7 +44,7 @@ class Analysis:
         pattern = family.pattern.local
         graph = sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), (n, n))
         graph = (graph + graph.T + sparse.eye_array(n)).tocsr()
-        self.place = place = _order(graph, late)
+        self.place = place = _known_order(graph, late)
         graph = _renumber(graph, place)
         parent, counts = _tree(graph)
 
@@ -54,6 +60,7 @@ class Analysis:
         lower = panels.offset[-1]
         upper = 0 if symmetric else lower
 
+        self.tables: Any = WeakKeyDictionary()  # other matrices in this order, for the kernels
         self.stored = int(lower + upper)
         self.symmetric, self.pivots = symmetric, panels.locate(np.arange(n), np.arange(n))
         self.plan = kernels.Pointers(
@@ -119,6 +126,16 @@ class _Panels:
 
 def _running(sizes: Array) -> Array:
     return np.append(0, np.cumsum(sizes, dtype=np.int64))
+
+
+def _known_order(graph: sparse.csr_array, late: Array) -> Array:
+    """Many of a problem's matrices have one pattern, so those in use share their orders."""
+    graph.sort_indices()
+    parts = (graph.indptr, graph.indices, np.asarray(late, np.int8))
+    key = hashlib.blake2b(b"".join(own.tobytes() for own in parts)).digest()
+    if (place := _orders.get(key)) is None:
+        _orders[key] = place = _order(graph, late)
+    return place
 
 
 def _order(graph: sparse.csr_array, late: Array) -> Array:

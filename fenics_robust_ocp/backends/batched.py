@@ -10,7 +10,7 @@ from .analysis import Analysis
 # A pivot that keeps less of its diagonal entry than this may be rounding error.
 _PIVOT_MARGIN = 1e-6
 # Enough work per call to hide Python's overhead, and little enough to stay in cache.
-_GROUP_BYTES = 8 << 20
+_BATCH_BYTES = 8 << 20
 
 
 class BatchedBackend:
@@ -35,10 +35,10 @@ class BatchedBackend:
         self.external_memory = self.analysis.stored
         self.bytes_per_sample = 8 * self.analysis.stored
 
-    def group_size(self, samples: int) -> int:
+    def batch_size(self, samples: int) -> int:
         """See `Backend`."""
         per_sample = self.bytes_per_sample + 8 * self.family.terms
-        return self.lanes * max(1, _GROUP_BYTES // (self.lanes * per_sample))
+        return self.lanes * max(1, _BATCH_BYTES // (self.lanes * per_sample))
 
     def factorise(self, coefficients: Array, memory: Array | None = None) -> "BatchedFactors":
         """See `Backend`."""
@@ -58,11 +58,13 @@ class BatchedBackend:
             definite,
             kernels.work_vectors(terms + 2 * self.analysis.size),
         )
+        if count == 1:  # it serves any number of rows, so one lane's entries will do
+            memory = memory[: needed : self.lanes].copy()
         return BatchedFactors(self.analysis, memory, count, bool(definite.all()))
 
 
 class BatchedFactors:
-    """Factors stored as ``[batch][entry][lane]``."""
+    """Factors stored as ``[batch][entry][lane]``; those of a single matrix have one lane."""
 
     def __init__(self, analysis: Analysis, memory: Array, count: int, definite: bool) -> None:
         self.analysis = analysis
@@ -72,7 +74,7 @@ class BatchedFactors:
 
     def has_negative_pivot(self) -> bool:
         """See `Factors`."""
-        analysis, lanes = self.analysis, kernels.lanes()
+        analysis, lanes = self.analysis, 1 if self.count == 1 else kernels.lanes()
         if self.definite or not analysis.symmetric:
             return False
         used = self.memory[: -(-self.count // lanes) * lanes * analysis.stored]

@@ -15,7 +15,7 @@ from .batched import BatchedBackend
 
 
 class GatheredBackend:
-    """Each rank factorises whole matrices for its share of a group. Arguments as for batched."""
+    """Each rank factorises whole matrices for its share of a batch. Arguments as for batched."""
 
     name = BatchedBackend.name
     tolerance = BatchedBackend.tolerance
@@ -33,12 +33,12 @@ class GatheredBackend:
         whole = Family(Matrix(pattern, shape[1], MPI.COMM_SELF))
         self.whole = BatchedBackend(whole, symmetric, everywhere(comm, late))
         self.lanes = comm.allreduce(self.whole.lanes, MPI.MAX)  # the nodes' CPUs may differ
-        self._share = self.lanes * -(-comm.bcast(self.whole.group_size(1)) // self.lanes)
+        self._share = self.lanes * -(-comm.bcast(self.whole.batch_size(1)) // self.lanes)
         self.row_starts = starts(comm, family.pattern.rows)
         self.description = f"{self.whole.description} on gathered matrices"
         self.bytes_per_sample = -(-self.whole.bytes_per_sample // comm.size)
 
-    def group_size(self, samples: int) -> int:
+    def batch_size(self, samples: int) -> int:
         """See `Backend`."""
         return self.family.comm.size * self._share
 

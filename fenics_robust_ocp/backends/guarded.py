@@ -1,4 +1,4 @@
-"""A back end that finds a solver for each matrix: for Newton's method, and for multigrid."""
+"""A back end that finds a solver for each matrix."""
 
 import contextlib
 import threading
@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.sparse import Matrix
-from ..runtime.parallel import Array, anywhere
+from ..runtime.parallel import Array, anywhere, together
 from .protocol import Backend, Factors
 from .soundness import Probe
 
@@ -28,27 +28,40 @@ class GuardedBackend:
         typical: A matrix in the family's units.
         coefficients: Those of the typical matrices.
         world: All the copies of the mesh, which must start on the same back end.
+        symmetric: Whether all the matrices are known to be, so that definite ones need no check.
 
     Attributes:
         first: That back end, which checks nothing.
     """
 
     def __init__(
-        self, rungs: Iterator[Backend], typical: Matrix, coefficients: Array, world: MPI.Intracomm
+        self,
+        rungs: Iterator[Backend],
+        typical: Matrix,
+        coefficients: Array,
+        world: MPI.Intracomm,
+        symmetric: bool = False,
     ) -> None:
+        self._symmetric = symmetric
         self._waiting, self._rungs, self._patches = rungs, [next(rungs)], 0
         self._probe = Probe(self._rungs[0].family, typical)
         self.first = self._rungs[0]
         for rung in self._from(0) if not anywhere(world, ~np.isfinite(coefficients)) else ():
-            factors = rung.factorise(coefficients)
-            failures = self._probe.failures(rung, factors, coefficients)
-            factors.release()
+            with together(world):
+                factors = rung.factorise(coefficients)
+                failures = self._failures(rung, factors, coefficients)
+                factors.release()
             if not anywhere(world, len(failures)):
                 self.first = rung
                 break
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.first, name)
+
+    def _failures(self, rung: Backend, factors: Factors, coefficients: Array) -> Array:
+        if self._symmetric and factors.definite:
+            return np.zeros(0, int)
+        return self._probe.failures(rung, factors, coefficients)
 
     def _from(self, position: int) -> Iterator[Backend]:
         yield from self._rungs[position:]
@@ -60,20 +73,20 @@ class GuardedBackend:
         """See `Backend`."""
         first = self.first
         factors = GuardedFactors(self, own := first.factorise(coefficients, memory))
-        failures = self._probe.failures(first, own, coefficients)
+        failures, factors.single = self._failures(first, own, coefficients), len(coefficients) == 1
         with _ONE_THREAD if len(failures) else contextlib.nullcontext():
             for position in failures:
                 if patch := self._alone(coefficients[position : position + 1]):
                     factors.patches[position] = patch
             self._patches += len(factors.patches)
-        factors.unsound = np.setdiff1d(failures, list(factors.patches))
+        factors.unsound = failures[[own not in factors.patches for own in failures]]
         factors.scarce = bool(factors.patches) and self._patches > _MOST_PATCHES
         return factors
 
     def _alone(self, row: Array) -> Factors | None:
         if anywhere(self.first.family.comm, ~np.isfinite(row)):
             return None
-        # Where a group is one matrix, a sound sample may have failed with its neighbour.
+        # Where a batch is one matrix, a sound sample may have failed with its neighbour.
         for rung in self._from(self._rungs.index(self.first) + (self.first.lanes > 1)):
             factors = rung.factorise(row)
             if not len(self._probe.failures(rung, factors, row)):
@@ -89,9 +102,10 @@ class GuardedFactors:
         patches: The replacements, by their positions.
         unsound: The positions of the matrices that no back end solves with.
         scarce: Whether so many replacements are alive that these should not be kept.
+        single: Whether they are of one matrix, which serves every row.
     """
 
-    definite = False
+    definite = single = False
 
     def __init__(self, backend: GuardedBackend, factors: Factors) -> None:
         self._backend, self._factors = backend, factors
@@ -109,6 +123,9 @@ class GuardedFactors:
 
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """See `Factors`."""
+        if self.single and self.patches:
+            with _ONE_THREAD:
+                return self.patches[0].solve(rhs, transpose)
         x = self._factors.solve(rhs, transpose, accuracy)
         for position, patch in self.patches.items():
             with _ONE_THREAD:

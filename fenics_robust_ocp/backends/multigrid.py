@@ -95,7 +95,7 @@ class MultigridBackend:
             self._direct = kind(Family(patterns[-1]), symmetric, np.zeros(patterns[-1].rows, bool))
             self.bytes_per_sample += self._direct.bytes_per_sample
 
-    def group_size(self, samples: int) -> int:
+    def batch_size(self, samples: int) -> int:
         """See `Backend`."""
         return self.lanes
 

@@ -18,9 +18,9 @@ from .coarsening import NearKernel, with_near_kernel
 from .protocol import Factors
 
 _PREFIX = "rocp_state_"
-_GROUP_BYTES = 32 << 20
+_BATCH_BYTES = 32 << 20
 # Each solver of hypre or MUMPS holds a few communicators, and MPICH has only about 2,000.
-_MOST_GROUPS, _MOST_KEPT = 64, 200
+_MOST_BATCHES, _MOST_KEPT = 64, 200
 _HOLD_NONE = {"petsc", "none", "jacobi", "pbjacobi", "bjacobi", "asm", "sor", "gamg"}
 _HOLD_NONE |= {"ilu", "icc", "lu", "cholesky", "cholmod"}
 # PETSc's error codes.
@@ -29,7 +29,7 @@ _BAD_OPTION, _NO_MEMORY, _MPI_FAILED = (56, 62, 63, 86, 92), 55, 98
 
 @dataclass(eq=False)
 class PetscBackend:
-    """One Mat and one KSP for each group of samples.
+    """One Mat and one KSP for each batch of samples.
 
     Args:
         family: Square matrices, on one rank or split over several.
@@ -59,11 +59,11 @@ class PetscBackend:
         kinds = {str(v) for k, v in self.options.items() if k.endswith(("pc_type", "solver_type"))}
         self.most_kept = None if kinds <= _HOLD_NONE else _MOST_KEPT
 
-    def group_size(self, samples: int) -> int:
+    def batch_size(self, samples: int) -> int:
         """See `Backend`."""
         if self.separate:
             return 1
-        return max(1, _GROUP_BYTES // self.bytes_per_sample, -(-samples // _MOST_GROUPS))
+        return max(1, _BATCH_BYTES // self.bytes_per_sample, -(-samples // _MOST_BATCHES))
 
     def factorise(self, coefficients: Array, memory: Array | None = None) -> "PetscFactors":
         """See `Backend`."""

@@ -41,9 +41,9 @@ class Backend(Protocol):
         symmetric: Whether it reads only one triangle.
         tolerance: The backward error that a sound solve stays under; None if it is inexact by
             design.
-        lanes: Groups of a multiple of this many samples waste nothing.
+        lanes: Batches of a multiple of this many samples waste nothing.
         bytes_per_sample: The memory that one sample's factors take.
-        most_kept: How many groups may keep their factors at a time, if memory is not the limit.
+        most_kept: How many batches may keep their factors at a time, if memory is not the limit.
         threaded: Whether threads may use it side by side.
         external_memory: How many doubles per sample it takes from the caller's ``memory``.
     """
@@ -59,7 +59,7 @@ class Backend(Protocol):
     threaded: bool
     external_memory: int
 
-    def group_size(self, samples: int) -> int:
+    def batch_size(self, samples: int) -> int:
         """How many of this rank's samples are best factorised together."""
 
     def factorise(self, coefficients: Array, memory: Array | None = None) -> Factors:

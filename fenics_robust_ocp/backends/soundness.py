@@ -4,20 +4,11 @@ import numpy as np
 
 from ..linalg.lanczos import noise
 from ..linalg.sparse import Family, Matrix
-from ..runtime.parallel import Array, on_all_ranks, total
+from ..runtime.parallel import Array, total
 from .protocol import Backend, Factors
 
 # Past this condition number, rounding cannot tell a matrix from a singular one.
 _SINGULAR = 3e12
-
-
-class UnsoundFactorsError(Exception):
-    """A back end cannot solve with some sample's matrix; the next one may. Raised on all ranks."""
-
-    def __init__(self, sample: int) -> None:
-        super().__init__(sample)
-        self.sample = sample
-        on_all_ranks(self)
 
 
 class Probe:
@@ -45,16 +36,6 @@ class Probe:
             terms = self._norms(self._family.multiply(coefficients, x, magnitudes=True))
             sound = residual <= backend.tolerance * terms
             return np.flatnonzero(~(sound & (terms <= self._limit * self._norms(self._rhs[None]))))
-
-    def culprit(self, backend: Backend, coefficients: Array) -> int:
-        """The first of some failures that fails alone: one block can spoil all the others."""
-        for position, row in enumerate(coefficients[:, None]):
-            factors = backend.factorise(row)
-            failed = len(self.failures(backend, factors, row))
-            factors.release()
-            if failed:
-                return position
-        return 0
 
     def _norms(self, rows: Array) -> Array:
         scaled = rows * self._scale

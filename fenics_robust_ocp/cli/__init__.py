@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from ..errors import ConvergenceError, ProblemError
+from ..interface.solver import evaluate, solve
 from ..runtime.parallel import abort_if_alone
-from ..solver import evaluate, solve
 from ..storage.saved_results import check_destination, save_result
 from . import console, summary
 from .arguments import Answer, parse, values_of

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from ..backends.choice import BACKENDS
 from ..errors import ProblemError
+from ..interface.solver import METHODS
 from ..models import MOST_CELLS
 from ..runtime.resources import parse_bytes
-from ..solver import METHODS
 from ..uncertainty.karhunen_loeve import MOST_TERMS
 from ..uncertainty.rules import MOST_GAUSS_POINTS, MOST_SAMPLES
 

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
+from ..interface.solution import Solution
 from ..results.evaluation import Evaluation
 from ..runtime.compiling import compile_form
-from ..solution import Solution
 
 
 def as_object(

@@ -1,119 +1,165 @@
-"""A convex quadratic functional of the state or of the control."""
+"""A loss, a constraint or the cost: ``sum_n weight_n f(variables of step n)`` for each sample."""
 
 import copy
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from ..errors import ProblemError
-from ..linalg.lanczos import spectrum_ends
-from ..linalg.sparse import Matrix
-from ..runtime.parallel import Array, anywhere, total
+from ..runtime.parallel import Array, anywhere, largest, total
 from ..statement import forms
-from .assembly import Assembler
+from ..statement.time_steps import STATE, Variable
+from . import second_derivatives
+from .assembly import Assembler, assemble_matrix
+from .quadratic import Quadratic, QuadraticForm
+from .scenarios import Scenarios
 from .snapshot import Inputs
-from .unknowns import Unknowns
+from .terms import Term, assembled
 
 
-class Bowl:
-    """``slope @ x + x @ hessian @ x / 2`` on some unknowns. The slope is zero here."""
+class Functional:
+    """A quadratic of one variable, whose Hessian O is constant, and whatever is left to assemble.
 
-    def __init__(self, hessian: Matrix) -> None:
-        self.hessian, self.slope = hessian, np.zeros(hessian.rows)
-
-    def __call__(self, x: Array) -> float:
-        """The value. Collective."""
-        return float(total(self.hessian.comm, x @ (self.slope + self.hessian(x) / 2)))
-
-    @cached_property
-    def curved(self) -> bool:
-        """Whether the Hessian has any entries. Collective."""
-        return anywhere(self.hessian.comm, self.hessian.local.data)
-
-    def gradient(self, x: Array) -> Array:
-        """The gradient at a vector, or at each row of an array."""
-        gradient = self.hessian(x)
-        gradient += self.slope
-        return gradient
-
-    @cached_property
-    def least(self) -> float:
-        """Roughly the least eigenvalue of the Hessian, scaled to a unit diagonal. Collective."""
-        scale, comm = self.hessian.balancing(), self.hessian.comm
-        balanced = self.hessian.scaled(scale, scale)
-        if anywhere(comm, balanced.diagonal() < 0):
-            return -1.0
-        return spectrum_ends(balanced, len(scale), comm, most_steps=300)[0]
-
-    @property
-    def convex(self) -> bool:
-        """Whether it curves downwards in no direction."""
-        return self.least >= -1e-8
-
-    @property
-    def well_conditioned(self) -> bool:
-        """Whether the Hessian is, like a mass matrix, close to its diagonal."""
-        return self.least > 0.01
-
-    def is_like(self, other: "Bowl") -> bool:
-        """Whether another has the same Hessian. Collective."""
-        one, two = self.hessian.local, other.hessian.local
-        return one is two or not anywhere(self.hessian.comm, (one != two).nnz)
-
-    def require_convex(self, name: str) -> None:
-        """Refuse it unless it is convex."""
-        if not self.convex:
-            raise ProblemError(
-                f"The {name} is not convex: it curves downwards in some direction, so it has no "
-                "minimum. Check the signs of its quadratic terms."
-            )
-
-
-class Quadratic(Bowl):
-    """A form in some Functions, given its Hessian. Nothing in it is random."""
+    Attributes:
+        name: What it is, for messages.
+        steps: Those in which it counts.
+        weights: One for each of those.
+        quadratic: The part whose Hessian is the same for all states, samples and steps.
+        slopes: If that is all, and is not random, its gradient at zero in each step.
+        values: Otherwise, assembles the whole.
+        gradients: After `differentiate`, its gradient in each variable, less ``O y``.
+        second: Likewise, its second derivatives beside O.
+        constant_hessian: Whether its Hessian in the state is O, which is otherwise zero.
+        curved: Whether it has second derivatives in the state, or in a past one.
+        given: If it is linear with a known gradient: that, for some samples and some steps.
+    """
 
     def __init__(
-        self,
-        name: str,
-        form: ufl.Form,
-        functions: Sequence[fem.Function],
-        unknowns: Unknowns,
-        hessian: Matrix,
-        inputs: Inputs,
+        self, scenarios: Scenarios, name: str, quadratic: Quadratic, weights: Array, first: int = 0
     ) -> None:
-        self._name, self._functions, self._unknowns = name, functions, unknowns
-        self.hessian, self._value = hessian, Assembler(form, (), inputs, unknowns.comm)
-        gradient = forms.derivative(form, functions)
-        if not anywhere(unknowns.comm, unknowns.fixed):
-            gradient = forms.at_zero(gradient, functions)  # often empty, which saves a compile
-        self._gradient = Assembler(gradient, [unknowns], inputs)
-        self.inputs, self.storages = inputs, self._value.storages
-        self._require_finite(np.append(hessian.local.data, self(np.zeros(unknowns.size))))
-        _ = self.slope
+        self.name, self.quadratic, self._scenarios = name, quadratic, scenarios
+        self.weights, self.steps = weights, range(first, first + len(weights))
+        self.constant_hessian, self.curved = True, quadratic.curved
+        self.values: Assembler | None = None
+        self.gradients: dict[Variable, Term] = {}
+        self.second: second_derivatives.Blocks = {}
+        self.given: Callable[[Array, range], Array] | None = None
+        self.slopes: Array | None = None
+        self._moves = isinstance(quadratic, QuadraticForm) and scenarios.moves(quadratic.storages)
+        if self._moves:
+            self.slopes = np.array([self._at(step).slope for step in self.steps])
+        elif isinstance(quadratic, QuadraticForm):
+            self.slopes = np.broadcast_to(quadratic.slope, (len(weights), len(quadratic.slope)))
 
-    def having(self, inputs: Inputs) -> "Quadratic":
-        """The same form with other inputs, which leave its Hessian as it is."""
+    @classmethod
+    def of(
+        cls, scenarios: Scenarios, name: str, form: ufl.Form, weights: Array, first: int = 0
+    ) -> "Functional":
+        """Split a form in the state, which may be empty. Collective."""
+        problem, states = scenarios.problem, scenarios.states.unknowns
+        others = [*problem.ensemble.targets, *problem._functions()[len(problem._states) :]]
+        moving, typical = scenarios.moving * (len(weights) > 1), scenarios.typical([0], first)
+        second = forms.hessian(form, problem._states)
+        constant = forms.degree(form, problem._states) <= 2
+        constant = constant and not scenarios.varies(second, [*others, *moving])
+        hessian = assemble_matrix(second if constant else ufl.Form([]), states, states, typical)
+        if constant and not (form.empty() or scenarios.varies(form, others)):
+            quadratic = QuadraticForm(name, form, problem._states, states, hessian, typical)
+            found = cls(scenarios, name, quadratic, weights, first)
+            if not (found.curved or anywhere(states.comm, found.slopes)):
+                raise ProblemError(
+                    f"The {name} is the same for every state. Check that its measure's tag marks "
+                    "some cells or facets, away from the Dirichlet dofs."
+                )
+            return found
+        if anywhere(states.comm, ~np.isfinite(hessian.local.data)):
+            raise ProblemError(f"The {name} is NaN or infinite. Check the Functions in it.")
+        found = cls(scenarios, name, Quadratic(hessian), weights, first)
+        if not form.empty():
+            found._form, found.values = form, found._assembler(name, form)
+            past = (own for key, own in problem._variables.items() if key.kind == "y" and key.lag)
+            found.curved |= not (constant and all(forms.hessian(form, own).empty() for own in past))
+            found.constant_hessian = constant
+        return found
+
+    _form: ufl.Form
+
+    def differentiate(self, key: Any) -> None:
+        """Compile the derivatives, as terms with a key of their own. Collective."""
+        if self.values is None:
+            return
+        scenarios, name = self._scenarios, f"{self.name}'s gradient"
+        for variable, functions in scenarios.problem._variables.items():
+            form, unknowns = forms.derivative(self._form, functions), scenarios.unknowns(variable)
+            less = variable == STATE and self.constant_hessian
+            lifted = less and anywhere(scenarios.comm, unknowns.fixed)
+            form = forms.at_zero(form, functions) if less and not lifted else form
+            if form.empty():
+                continue
+            assembler = self._assembler(name, form, unknowns)
+            term = assembled(scenarios, name, (key, variable), assembler)
+            self.gradients[variable] = _at_zero(scenarios, term) if lifted else term
+            if variable.kind == "u":
+                self._require_cost_where_it_holds(form, assembler)
+        means = (scenarios, key, self._form, self.constant_hessian)
+        self.second = second_derivatives.of_functional(*means)
+
+    def _require_cost_where_it_holds(self, gradient: ufl.Form, assembler: Assembler) -> None:
+        scenarios = self._scenarios
+        both = (Assembler(gradient, [scenarios.controls.idle], scenarios.inputs), assembler)
+        idle, seen = (largest(scenarios.comm, own(scenarios.typical())) for own in both)
+        if idle > 1e-12 * seen:
+            raise ProblemError(
+                f"The {self.name} holds the control at dofs that the cost does not see. Let "
+                "the cost cover that region too, or integrate only where the control acts."
+            )
+
+    def _assembler(self, name: str, form: ufl.Form, *axes: Any) -> Assembler:
+        scenarios = self._scenarios
+        return scenarios.in_lanes(name, Assembler(form, axes, scenarios.inputs, scenarios.comm))
+
+    def _at(self, step: int) -> QuadraticForm:
+        quadratic: Any = self.quadratic
+        return quadratic.having(self._scenarios.timeline.at(quadratic.inputs, step))
+
+    def having(self, quadratic: Quadratic, given: Any = None) -> "Functional":
+        """One on the same steps that is nothing but a Hessian, or a `given` gradient."""
         other = copy.copy(self)
-        other.inputs = inputs
-        del other.slope
+        other.quadratic, other.curved, other.given = quadratic, quadratic.curved, given
+        other.slopes, other.values, other.gradients, other.second = None, None, {}, {}
+        other.constant_hessian = True
         return other
 
-    @cached_property
-    def slope(self) -> Array:  # type: ignore[override]
-        """The gradient at zero. Collective."""
-        return self._require_finite(self._gradient(self._at(np.zeros(self._unknowns.size)))[0])
+    def within(self, steps: range) -> tuple[slice, slice]:
+        """The places of those of some steps that count: among those steps, and among its own."""
+        start = min(max(steps.start, self.steps.start), steps.stop)
+        own = slice(start - self.steps.start, steps.stop - self.steps.start)
+        return slice(start - steps.start, None), own if start < steps.stop else slice(0)
 
-    def _require_finite(self, values: Array) -> Array:
-        if anywhere(self._unknowns.comm, ~np.isfinite(values)):
-            raise ProblemError(f"The {self._name} is NaN or infinite. Check the Functions in it.")
-        return values
+    def energies(self, steps: range, rows: Array) -> Array:
+        """This rank's part of each sample's square in O, for rows by step and sample."""
+        where, own = self.within(steps)
+        return self.weights[own] @ np.vecdot(rows[where], self.quadratic.hessian(rows[where]))
 
-    def __call__(self, x: Array) -> float:
-        """The value, assembled: the expansion about zero would cancel near a large target."""
-        return float(total(self._unknowns.comm, self._value(self._at(x))[0, 0]))
+    def __call__(self, rows: Array) -> float:
+        """The value of one that has `slopes`, given a row for each of its steps. Collective."""
+        quadratic = self.quadratic
+        if self._moves:
+            pairs = zip(self.steps, rows, strict=True)
+            return float(self.weights @ [self._at(step)(row) for step, row in pairs])
+        away = rows[:-1] - rows[-1]
+        rises = away @ quadratic.gradient(rows[-1]) + np.vecdot(away, quadratic.hessian(away)) / 2
+        rises = total(quadratic.hessian.comm, self.weights[:-1] @ rises)
+        return float(self.weights.sum() * quadratic(rows[-1]) + rises)
 
-    def _at(self, x: Array) -> Inputs:
-        return self.inputs.having(self._functions, self._unknowns.expand(x))
+
+def _at_zero(scenarios: Scenarios, term: Term) -> Term:
+    """The same with the state's unknowns at zero."""
+
+    def coefficients(inputs: Inputs) -> Array:
+        return term.coefficients(scenarios.moved(inputs, {STATE: np.zeros(term.size)}))
+
+    return replace(term, coefficients=coefficients)

@@ -39,7 +39,7 @@ class StateDofs:
     def __init__(self, problem: Problem, inputs: Inputs, moving: Sequence[Any] = ()) -> None:
         spaces, comm = [state.function_space for state in problem._states], problem._ranks.space
         random = set(map(storage_of, [*problem.ensemble.targets, *moving]))
-        control = problem._given_control
+        control = problem.control if problem._switches else problem._given_control
         copies = copies_of(problem._states, problem.bcs)
         last, values = applied(copies, sum(map(owned_dofs, spaces)), inputs)
         varying = [k for k, c in enumerate(copies) if c.storage in {*random, storage_of(control)}]
@@ -76,16 +76,7 @@ class StateDofs:
     @cached_property
     def interior(self) -> Unknowns:
         """The unknowns for assembly, which leaves out the prescribed ones."""
-        own = self.unknowns
-        numbers = np.where(self.prescribed, -1, own.first + np.arange(own.size))
-        return own.renumbered(own.spaces, own.numbered(numbers)) if self._copies else own
-
-    def identity(self) -> sparse.coo_array:
-        """The rows of the operator for the prescribed unknowns."""
-        own, rows = self.unknowns, np.flatnonzero(self.prescribed)
-        return sparse.coo_array(
-            (np.ones(len(rows)), (rows, own.first + rows)), (own.size, own.total)
-        )
+        return self.unknowns.without(self.prescribed)
 
     def through(self, controls: Unknowns) -> tuple[Unknowns, sparse.coo_array]:
         """Some of the control's dofs, for which the state's that copy them stand too; the copy."""

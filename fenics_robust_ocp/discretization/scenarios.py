@@ -1,24 +1,28 @@
 """The inputs of a problem's forms, for given samples, states and control."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ..linalg.lanczos import noise
 from ..runtime.parallel import Array, anywhere, largest, together
 from ..spaces.views import sharing, storage_of
 from ..statement import forms
 from ..statement.problem import Problem
+from ..statement.requirements import conditions_on
+from ..statement.time_steps import CONTROL, PREVIOUS_CONTROL, STATE, Variable
 from ..uncertainty.ensemble import name_of
 from .assembly import Assembler
 from .copies import require_equal_copies
 from .roles import StateDofs, find_control_dofs
-from .snapshot import Inputs, array_of
+from .snapshot import Inputs, array_of, borrowed
 from .timeline import Timeline
+from .unknowns import Unknowns
 
 # Fewer samples of a linear-quadratic problem do not repay the compiling of lanes.
 _FEWEST_FOR_LANES = 16
@@ -33,7 +37,8 @@ class Scenarios:
         inputs: The snapshot; in time, that of the first step.
         timeline: In time, the data of all steps.
         moving: The things that change from step to step.
-        random: The ensemble's targets, without an initial state.
+        random: The ensemble's targets, without the states before the first step.
+        variables: The storages of the state and the control, in a step and before it.
         states: The state's dofs.
         controls: The control's.
     """
@@ -43,17 +48,38 @@ class Scenarios:
         things = [bc.g for bc in (*problem.bcs, *problem.control_bcs)] + problem._state_bounds
         for form in (*problem._forms, problem.cost):
             things += forms.inputs_of(form)
-        things[:0] = [*problem._unknowns, problem._given_control, *problem._previous]
+        things[:0] = [*problem._functions(), problem._given_control, *problem._given_past]
+        things += [own for own in problem.bounds if isinstance(own, fem.Function | fem.Constant)]
         self.inputs, self.moving = Inputs(things, problem.entity_maps), []
         self.timeline: Any = None
         if problem.time is not None:
             self.timeline = Timeline(problem, things, earlier)
-            self.inputs, self.moving = self.timeline.first, self.timeline.moving
-        self.random = [t for t in problem.ensemble.targets if not sharing(problem._previous, t)]
+            self.inputs, self.moving = (
+                self._with_stand_ins(self.timeline.first),
+                self.timeline.moving,
+            )
+        self.random = [t for t in problem.ensemble.targets if not sharing(problem._given_past, t)]
+        self.variables = set(map(storage_of, problem._functions()))
+        self._differing = _reached_by_randomness(problem)
         require_equal_copies(problem, self.inputs)
         with together(problem.comm):
             self.states = StateDofs(problem, self.inputs, self.moving)
             self.controls = find_control_dofs(problem, self.inputs)
+
+    def _with_stand_ins(self, inputs: Inputs) -> Inputs:
+        """Hand the user's values to the Functions that stand for their objects in the forms."""
+        problem = self.problem
+        for own in problem._variables.get(PREVIOUS_CONTROL, ()):
+            values = inputs.read(storage_of(problem._given_past[-1]))
+            inputs = inputs.having([own], [np.resize(values, own.x.array.size)])
+        if problem._switches:
+            values = inputs.read(storage_of(given := problem._given_control))
+            inputs = inputs.having([problem.control, given], [values, np.zeros(len(values))])
+        return inputs
+
+    def unknowns(self, variable: Variable) -> Unknowns:
+        """Those of a variable."""
+        return (self.states if variable.kind == "y" else self.controls).unknowns
 
     def with_samples_of(self, problem: Problem) -> "Scenarios":
         """The same snapshot, for a problem with other samples of the same things."""
@@ -69,32 +95,48 @@ class Scenarios:
         require_equal_copies(problem, Inputs(things))
         return other
 
-    def at(
-        self, indices: Array, states: Array | None = None, control: Array | None = None
-    ) -> Inputs:
-        """The inputs of some samples, with a vector of unknowns for all, or a row for each."""
-        problem = self.problem
-        inputs = self.inputs.having(
-            problem.ensemble.targets, partial(self._rows, indices), len(indices)
-        )
+    def at(self, indices: Array) -> Inputs:
+        """The inputs of some samples, in the first step."""
+        ensemble = self.problem.ensemble
+        # The whole course of an input in time goes by its position.
+        keys = [k if ensemble._moves(own) else own for k, own in enumerate(ensemble.targets)]
+        inputs = self.inputs.having(keys, partial(self._rows, indices), len(indices))
         inputs.indices = indices
-        return self.moved(inputs, states, control)
+        return self._in_time(inputs)
 
-    def moved(
-        self,
-        inputs: Inputs,
-        states: Array | None,
-        control: Array | None = None,
-        previous: Array | None = None,
-    ) -> Inputs:
-        """Some inputs with other states, another control or other previous states."""
-        for things, rows in ((self.problem._states, states), (self.problem._previous, previous)):
-            if rows is not None:
-                inputs = inputs.having(things, partial(self.states.unknowns.expand, rows))
-        if control is not None:
-            expand = partial(self.controls.unknowns.expand, control)
-            inputs = inputs.having([self.problem.control], expand)
+    def at_step(self, first: Inputs, step: int) -> Inputs:
+        """From the result of `at`, the data of a step and the values given before the first."""
+        if not step:
+            return first
+        inputs, variables = self._in_time(self.timeline.at(first, step)), self.problem._variables
+        for kind, lag in variables:
+            if lag > step:
+                given = list(map(storage_of, variables[Variable(kind, lag - step)]))
+                inputs = inputs.having(variables[Variable(kind, lag)], partial(_read, first, given))
         return inputs
+
+    def _in_time(self, inputs: Inputs) -> Inputs:
+        ensemble = self.problem.ensemble
+        for key, target in enumerate(ensemble.targets) if ensemble._in_time else ():
+            if ensemble._moves(target):
+                inputs = inputs.having([target], partial(_of_step, inputs, key, ensemble._steps))
+        return inputs
+
+    def moved(self, inputs: Inputs, values: Mapping[Variable, Array | None]) -> Inputs:
+        """Some inputs with other unknowns: for each variable a vector, a row per sample or None."""
+        for variable, rows in values.items():
+            if rows is not None:
+                expand = partial(self.unknowns(variable).expand, rows)
+                inputs = inputs.having(self.problem._variables[variable], expand)
+        return inputs
+
+    def each_step(self, things: Sequence[Any]) -> Iterator[int]:
+        """Put the recorded values into some of the user's objects: in each step, if any moves."""
+        with borrowed(storages := list(map(storage_of, things))) as arrays:
+            for step in range(self.problem._steps if self.moves(storages) else 1):
+                for storage, array in zip(storages, arrays, strict=True):
+                    array[:] = self.at_step(self.inputs, step).read(storage)
+                yield step
 
     def _rows(self, indices: Array) -> list[Array]:
         with together(self.comm):
@@ -105,7 +147,8 @@ class Scenarios:
         """The unknowns of the state and of the control, as the user left them."""
         problem, controls = self.problem, self.controls.unknowns
         blocks = [self.inputs.read(storage_of(state)) for state in problem._states]
-        control = self.inputs.read(storage_of(problem._given_control))
+        given = problem.control if problem._switches else problem._given_control
+        control = self.inputs.read(storage_of(given))
         return self.states.unknowns.restrict(blocks), controls.restrict([control])
 
     @cached_property
@@ -124,7 +167,7 @@ class Scenarios:
         A start of zero does not tell the control's units, and those may be micrometres.
         """
         start, first = self.start[1], np.zeros(1, int)
-        before = abs(sizes(self.at(first, self.nudged[0], start)))
+        before = abs(sizes(self.moved(self.at(first), {STATE: self.nudged[0], CONTROL: start})))
         for _ in range(4):
             after = abs(sizes(self.typical(first)))
             near = (after <= 1e3 * before) & (before <= 1e3 * after)
@@ -132,29 +175,53 @@ class Scenarios:
                 return
             self.nudged[1] = start + 1e-3 * (self.nudged[1] - start)
 
-    def typical(self, indices: Sequence[int] | Array = (0, -1)) -> Inputs:
+    def typical(self, indices: Sequence[int] | Array = (0, -1), step: int = 0) -> Inputs:
         """The inputs of some samples at the `nudged` state and control."""
-        return self.at(np.array(indices) % len(self.problem.ensemble), *self.nudged)
+        inputs = self.at_step(self.at(np.array(indices) % len(self.problem.ensemble)), step)
+        return self.moved(inputs, dict(zip((STATE, CONTROL), self.nudged, strict=True)))
 
-    def through_time(self, inputs: Inputs) -> list[Inputs]:
-        """Some inputs at a few steps, with a previous state that is nudged. Steady, they alone."""
+    def through_time(self, indices: Array) -> list[Inputs]:
+        """The same at a few steps, with past states that are nudged too."""
         if self.problem.time is None:
-            return [inputs]
-        before = self.initial(inputs)
+            return [self.typical(indices)]
+        before = self.initial(self.at(indices), self.nudged[1])
         before += 1e-3 * (largest(self.comm, before) or 1) * noise(self.comm, before.shape[1]) ** 2
-        inputs, last = self.moved(inputs, None, previous=before), len(self.problem.time.times) - 2
-        steps = np.unique(np.linspace(0, last * bool(self.moving), 4).astype(int))
-        return [self.timeline.at(inputs, step) for step in steps]
+        past = {own: before for own in self.problem._variables if own.kind == "y" and own.lag}
+        last = (self.problem._steps - 1) * bool(self.moving or self.problem.ensemble._in_time)
+        steps = np.unique(np.linspace(0, last, 4).astype(int))
+        return [self.moved(self.typical(indices, step), past) for step in steps]
 
-    def initial(self, inputs: Inputs) -> Array:
-        """The unknowns of the previous state in some inputs, in a row for each sample."""
-        blocks = (inputs.read(storage_of(own)) for own in self.problem._previous)
-        rows = [np.broadcast_to(own, (inputs.count, own.shape[-1])) for own in blocks]
+    def initial(self, inputs: Inputs, control: Array) -> Array:
+        """The unknowns of the state before the first step, in a row for each sample."""
+        problem, rows = self.problem, []
+        for block in problem._previous:
+            values = inputs.read(storage_of(block))
+            if block is problem._given_control:
+                (values,) = self.controls.unknowns.expand(control)
+            rows.append(np.broadcast_to(values, (inputs.count, values.shape[-1])))
         return self.states.unknowns.restrict(rows)
 
-    def moves(self, storages: Sequence[Any]) -> bool:
-        """Whether any of some storages changes from step to step."""
+    def moves(self, storages: Iterable[Any]) -> bool:
+        """Whether the user's `update`, t or dt changes any of some storages from step to step."""
         return self.timeline is not None and self.timeline.moves(storages)
+
+    def differs(self, storages: Iterable[Any]) -> bool:
+        """Whether any of some storages may differ between the samples."""
+        return not self._differing.isdisjoint(storages)
+
+    def is_variable(self, storages: Iterable[Any]) -> bool:
+        """Whether any of some storages is that of a state or a control."""
+        return not self.variables.isdisjoint(storages)
+
+    def runs(self, storages: Iterable[Any]) -> Array:
+        """For each step, the first one since which some storages have been the same. Collective."""
+        problem, storages = self.problem, set(storages)
+        if self.timeline is None:
+            return np.zeros(1, int)
+        always = self.variables | set(map(storage_of, problem.ensemble._in_time))
+        always -= {storage_of(problem.control)} if problem._one_control else set()
+        changes = self.timeline.changes(storages) | bool(always & storages)
+        return np.maximum.accumulate(np.arange(problem._steps) * np.append(True, changes))
 
     def describe(self, states: Array | None, control: Array) -> str:
         """The ranges of a state's blocks and of a control, for messages. Collective."""
@@ -173,17 +240,35 @@ class Scenarios:
     def in_lanes(self, name: str, assembler: Assembler, trial: Inputs | None = None) -> Assembler:
         """Prepare an assembler for all the samples."""
         problem = self.problem
-        steps = 1 if problem.time is None else len(problem.time.times) - 1
-        if problem._quadratic and len(problem.ensemble) * steps < _FEWEST_FOR_LANES:
+        if problem._quadratic and len(problem.ensemble) * problem._steps < _FEWEST_FOR_LANES:
             return assembler
         return assembler.use_lanes(name, trial or self.typical())
-
-    def is_random(self, storages: Sequence[Any]) -> bool:
-        """Whether any of some storages is random, an initial state aside."""
-        return not set(storages).isdisjoint(map(storage_of, self.random))
 
     def varies(self, form: ufl.Form, things: Sequence[Any]) -> bool:
         """Whether a form depends on any of some Functions and Constants, or on their views."""
         storages = set(map(storage_of, things))
         read = [thing for thing in forms.inputs_of(form) if storage_of(thing) in storages]
         return bool(read) and forms.degree(form, read) > 0
+
+
+def _read(inputs: Inputs, storages: Sequence[Any]) -> list[Array]:
+    return list(map(inputs.read, storages))
+
+
+def _of_step(inputs: Inputs, key: int, steps: int) -> list[Array]:
+    courses = inputs.read(key)
+    return [courses.reshape(len(courses), steps, courses.shape[1] // steps)[:, inputs.step].copy()]
+
+
+def _reached_by_randomness(problem: Problem) -> set[Any]:
+    """The storages of the random inputs, and of each block of the state that they act on."""
+    reached, lags = set(map(storage_of, problem.ensemble.targets)), problem._variables.items()
+    blocks = []
+    for form in forms.blocks_of(problem.residual):
+        k = form.arguments()[0].part() or 0
+        own = {storage_of(functions[k]) for key, functions in lags if key.kind == "y"}
+        values = [bc.g for bc in conditions_on(problem._states[k], problem.bcs)]
+        blocks.append((own, own | set(map(storage_of, [*forms.inputs_of(form), *values]))))
+    for own, read in blocks * len(blocks):
+        reached |= own if reached & read else set()
+    return reached

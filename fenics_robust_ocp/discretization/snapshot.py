@@ -67,6 +67,17 @@ class Inputs:
         other._values = {key: cache(partial(some, read)) for key, read in self._values.items()}
         return other
 
+    def towards(self, end: "Inputs", shares: Array) -> "Inputs":
+        """Those on the straight way to others, of which each sample has gone a share."""
+
+        def between(key: Any) -> Array:
+            one, other = self.read(key), end.read(key)
+            return other if one is other else other + (1 - shares[:, None]) * (one - other)
+
+        found = end.having((), ())
+        found._values = {key: cache(partial(between, key)) for key in end._values}
+        return found
+
     def read(self, storage: Any) -> Array:
         """The vector or the rows of a storage. Collective over one copy of the mesh."""
         return self._values[storage]()

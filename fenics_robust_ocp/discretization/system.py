@@ -1,7 +1,6 @@
-"""The discrete problem: the state equation, the loss and the cost."""
+"""The discrete problem: the steps, their equation, the losses, the constraints and the cost."""
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +8,21 @@ import numpy as np
 
 from ..errors import ProblemError
 from ..runtime.parallel import Array, anywhere, together
+from ..spaces.series import Series
+from ..spaces.views import sharing, storage_of
+from ..statement import forms
 from ..statement.problem import Problem
 from ..uncertainty.ensemble import Ensemble
-from .equation import Equation, SampleData
-from .functional import Quadratic
+from .equation import Equation
+from .functional import Functional
 from .limits import limits_of
-from .losses import Bends, split_loss
 from .lumping import lumped_mass
 from .point_values import PointValues
+from .quadratic import Quadratic, QuadraticForm
 from .scenarios import Scenarios
-
-__all__ = ["SampleData", "System"]
+from .second_derivatives import OfEquation
+from .terms import Term
+from .unknowns import Unknowns
 
 # With fewer samples on each rank, the terms may have taken routes that are slow for many.
 _FEWEST_FOR_SHORTCUTS = 32
@@ -28,36 +31,40 @@ _FEWEST_FOR_SHORTCUTS = 32
 class System:
     """A problem as matrices and vectors on its unknowns. Construction is collective.
 
-    In time, all but a new loss or new bounds keep the data of an ``earlier`` one.
+    Steps are counted from zero. A steady problem has one, of width one. A *control* is a vector
+    that holds a row of unknowns for each step, or one for all.
+
+    In time, all but a new loss or new bounds keep the data of an ``earlier`` system.
 
     Attributes:
         scenarios: The inputs of the forms.
-        equation: The state equation, whose `sign`, `operator`, `coupling`, `fixed_coupling` and
-            `fixed_source` stand here too.
-        load: Makes or assembles the data of some samples. Collective over one copy of the mesh.
+        steps: Their number.
+        widths: The dt_n.
+        spans: The weight of each row of a control in the cost: the time for which it holds.
         states: The state's unknowns.
         point_values: Their values at points.
-        prescribed: Whether each unknown has a Dirichlet value that is random or the control.
-        controls: The control's unknowns.
-        lower: The lower bound at each of those.
+        controls: The unknowns of one row of a control.
+        lower: The lower bound of a control.
         upper: The upper bound.
-        loss: The loss, or that part of it whose Hessian O in the state is constant.
-        rest: What else the loss has; None for a fixed quadratic of the state.
-        bends: The second derivatives beside O and R, if `differentiate` has found any.
+        equation: That of a step.
+        second: Its second derivatives, if it has any and `differentiate` has been called.
+        losses: The loss and the final loss, as far as there are any.
+        loss: The part of the former whose Hessian O in the state is constant.
         limits: The constraints.
-        cost: The cost; its Hessian is R.
-        typical: A_0, the first sample's operator.
-        symmetric: Whether the operators looked at are symmetric.
-        always_symmetric: Whether every member of the family is.
+        summed_cost: The cost.
+        cost: That of one row; its Hessian is R.
     """
 
     def __init__(self, problem: Problem, earlier: "System | None" = None) -> None:
         timeline = None if earlier is None else earlier.scenarios.timeline
         self._take(scenarios := Scenarios(problem, timeline))
-        self.states, self.prescribed = scenarios.states.unknowns, scenarios.states.prescribed
+        self.states, self.steps = scenarios.states.unknowns, problem._steps
+        self.widths = self.spans = np.ones(1) if problem.time is None else problem.time._widths
+        if problem._one_control:
+            self.spans = np.ones(1) if problem._switches else self.widths.sum(keepdims=True)
         with together(self.ranks.world):
-            same = earlier is not None and problem.bounds is earlier.problem.bounds
-            self._set_bounds(earlier._bounds if earlier and same else None)
+            self._require_steady_norm()
+            self._set_bounds(as_recorded=True)
         self._assemble()
 
     def _take(self, scenarios: Scenarios) -> None:
@@ -68,42 +75,60 @@ class System:
     def _assemble(self) -> None:
         problem, scenarios, self._planned = self.problem, self.scenarios, self.count
         with together(self.ranks.world):
-            hessian, inputs = scenarios.controls.cost_hessian, scenarios.inputs
-            self.cost = Quadratic(
-                "cost", problem.cost, [problem.control], self.controls, hessian, inputs
-            )
+            terms = (self.controls, scenarios.controls.cost_hessian, scenarios.inputs)
+            self.cost: Quadratic = QuadraticForm("cost", problem.cost, [problem.control], *terms)
             self.cost.require_convex("cost")
-            self.equation = equation = Equation(scenarios)
-            self.loss, self.rest = split_loss(scenarios, None, problem.loss)
-            self.limits = limits_of(scenarios)
-            self.point_values = PointValues(self.states)
-        self.sign, self.operator = equation.sign, equation.operator
-        self.coupling, self.fixed_coupling = equation.coupling, equation.fixed_coupling
-        self.fixed_source = equation.fixed_source
-        self.bends: Bends | None = None
-        self.load: Callable[[Array], SampleData] = equation.load
-
-        looked_at = np.unique([0, self.count // 2, self.count - 1])
+            weights = self.spans if problem._switches else self.widths
+            self.summed_cost = Functional(scenarios, "cost", self.cost, weights)
+        self.equation = Equation(scenarios)
+        self.second: OfEquation | None = None
         with together(self.ranks.world):
-            if problem._affine and problem.time is None:
-                coefficients = self.load(looked_at).operator
-            else:
-                each = scenarios.through_time(scenarios.typical(looked_at))
-                coefficients = np.nan_to_num(
-                    np.vstack([*map(equation.operators, each)]), False, 0, 0, 0
-                )
-            operators = list(map(self.operator.matrix, coefficients))
-        self.typical = operators[0]
-        self.symmetric = all(operator.is_symmetric() for operator in operators)
-        self.always_symmetric = self.symmetric and equation.is_always_symmetric()
+            self._set_losses(None)
+            self.limits = limits_of(scenarios, self.widths)
+            self.point_values = PointValues(self.states)
 
-    def _set_bounds(self, known: tuple[Array, Array] | None = None) -> None:
-        self._bounds: tuple[Array, Array] = known or self.problem._bound_values()
-        bounds = self._bounds
-        self.controls = self.scenarios.controls.within(*bounds)
-        self.lower, self.upper = (bound[self.controls.dofs] for bound in bounds)
-        self._bounded = anywhere(
-            self.ranks.space, np.isfinite(self.lower) | np.isfinite(self.upper)
+    def _set_losses(self, before: Quadratic | None) -> None:
+        problem, scenarios = self.problem, self.scenarios
+        self.losses = [Functional.of(scenarios, "loss", problem.loss, self.widths)]
+        self.loss = self.losses[0].quadratic
+        if before is not None and self.loss.is_like(before):
+            self.loss.least = before.least
+        if (final := problem.final_loss) is not None:
+            self.losses.append(Functional.of(scenarios, "loss", final, np.ones(1), self.steps - 1))
+            del self.losses[: problem.loss.empty()]
+        bounded = problem.constraints or any(own is not None for own in problem.bounds)
+        for own in self.losses if problem._quadratic and not bounded else ():
+            own.quadratic.require_convex("loss")
+
+    def _require_steady_norm(self) -> None:
+        problem, scenarios = self.problem, self.scenarios
+        if scenarios.moving and scenarios.varies(
+            forms.hessian(problem.cost, problem.control), scenarios.moving
+        ):
+            raise ProblemError(
+                "The cost's quadratic term changes in time. It is summed with dt already; put "
+                "any other weight that changes into the loss."
+            )
+        if scenarios.moves(storage_of(bc.g) for bc in problem.control_bcs):
+            raise ProblemError("The values in control_bcs change in time. Use bounds for that.")
+
+    def _set_bounds(self, as_recorded: bool) -> None:
+        problem, scenarios = self.problem, self.scenarios
+        things = sharing(scenarios.inputs.things, *problem.bounds) if as_recorded else []
+        sides = np.array([problem._bound_values() for _ in scenarios.each_step(things)])
+        self.controls = scenarios.controls.within(*sides[0])
+        lower, upper = sides[..., self.controls.dofs].swapaxes(0, 1)
+        if len(self.spans) < len(lower):
+            lower, upper = lower.max(axis=0), upper.min(axis=0)
+        if anywhere(self.ranks.space, ~(lower <= upper)):
+            raise ProblemError("At some time the bounds are NaN, or leave no room for a control.")
+        self._bounded = anywhere(self.ranks.space, np.isfinite(lower) | np.isfinite(upper))
+        size = len(self.spans) * self.controls.size
+        self.lower, self.upper = (
+            np.broadcast_to(bound.flat[0], size)  # which takes no memory
+            if bound.size and bound.min() == bound.max()
+            else np.resize(bound, size)
+            for bound in (lower, upper)
         )
 
     @property
@@ -113,15 +138,14 @@ class System:
 
     def varied(self, problem: Problem, new_bounds: bool) -> "System":
         """The system of a problem with the same equation and cost. A new loss is read now."""
-        other = copy.copy(self)
-        other.problem = problem
-        if problem.loss is not self.problem.loss:
-            other.scenarios, other.bends = self.scenarios.with_loss_of(problem), None
-            with together(self.ranks.world):
-                other.loss, other.rest = split_loss(other.scenarios, self.loss, problem.loss)
-            other.differentiate(limits=False)
-        if new_bounds:
-            other._set_bounds()
+        other = self.having(problem=problem)
+        with together(self.ranks.world):
+            if problem.loss is not self.problem.loss:
+                other.scenarios = self.scenarios.with_loss_of(problem)
+                other._set_losses(self.loss)
+                other.losses[0].differentiate((0, 0))
+            if new_bounds:
+                other._set_bounds(as_recorded=False)
         return other
 
     def resampled(self, ensemble: Ensemble) -> "System":
@@ -129,52 +153,82 @@ class System:
         other, problem = copy.copy(self), copy.copy(self.problem)
         problem.ensemble = ensemble
         other._take(self.scenarios.with_samples_of(problem))
-        other.equation = self.equation.on(other.scenarios)
-        other.load = other.equation.load
         if self._planned < _FEWEST_FOR_SHORTCUTS * self.ranks.samples.size <= other.count:
             other._assemble()
             other.differentiate()
         return other
 
     def having(self, **changes: Any) -> "System":
-        """The same with another `loss` for a preconditioner, or the `load` of a linearisation."""
+        """The same with other attributes, such as the `loss` that a preconditioner sees."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
-    def as_state(self, functions: list[Any]) -> Any:
-        """The Functions of the blocks as the user gave the state: in a list, or alone."""
-        return functions if self.problem._blocked else functions[0]
-
     def require_variance(self, gamma: float) -> None:
         """Refuse a weight of the variance if there is no norm to measure it in."""
-        if gamma and not ((self.rest is None or self.rest.constant_hessian) and self.loss.convex):
+        if gamma and not all(own.constant_hessian and own.quadratic.convex for own in self.losses):
             raise ProblemError(
                 "gamma > 0 measures the state's variance by the Hessian of the loss, which must "
                 "be convex, and the same for all states, samples and times. Use gamma=0, and "
                 "risk=MeanVariance(weight) for the variance of the loss."
             )
 
-    def differentiate(self, limits: bool = True) -> None:
+    def functionals(self, number: int) -> list[Functional]:
+        """Those of a quantity: the losses for 0, and then each constraint's."""
+        return [self.limits[number - 1].functional] if number else self.losses
+
+    def differentiate(self) -> None:
         """Compile what gradients and Hessians need beside the equation. Collective."""
         with together(self.ranks.world):
-            if self.rest is not None:
-                self.rest.differentiate()
-            self.bends = Bends.of(self.scenarios, self.rest)
-            for limit in self.limits * limits:
-                limit.differentiate()
+            for number in range(1 + len(self.limits)):
+                for position, functional in enumerate(self.functionals(number)):
+                    functional.differentiate((number, position))
+            if not self.problem._affine:
+                second = OfEquation(self.scenarios, self.equation.sign)
+                self.second = second if second.blocks else None
 
     @property
-    def slots(self) -> dict[str, int]:
-        """The rows that are worth keeping for a sample between sweeps, with their lengths."""
-        slots = dict.fromkeys(["solved", "changes"], self.states.size)
-        if self.rest is not None:
-            slots["on states"] = self.states.size
-            slots |= {"on control": self.controls.size} if self.rest.on_control else {}
-        blocks = self.bends.blocks if self.bends else {}
-        return slots | {key: assembler.size for key, assembler in blocks.items()}
+    def terms(self) -> list[Term]:
+        """Those that sweeps assemble beside the equation's matrices."""
+        found = [*self.second.blocks.values()] if self.second else []
+        if self.problem._affine:
+            found.append(self.equation.source)
+        for own in (*self.losses, *(limit.functional for limit in self.limits)):
+            found += [*own.gradients.values(), *own.second.values()]
+        return found
+
+    def coefficients(self, indices: Array) -> list[Array]:
+        """Of some samples' A, B and f in a steady affine equation. A shared f is one vector."""
+        equation, inputs, comm = self.equation, self.scenarios.at(indices), self.ranks.space
+        found = [
+            term.require_finite(term.coefficients(inputs), comm, lambda k: f"sample {indices[k]}")
+            for term in (equation.whole.operator, equation.couplings[0], equation.source)
+        ]
+        return [*found[:2], found[2][0] if equation.source.shared else found[2]]
 
     @cached_property
     def lumped_mass(self) -> Array:
         """The m of ``|u|_1 = sum m_j |u_j|``, at all the owned dofs of the control."""
         return lumped_mass(self.problem, self.states, self.scenarios.typical([0]))
+
+    def by_row(self, control: Array) -> Array:
+        """A control, or each of some, with an axis for its rows."""
+        return control.reshape(*control.shape[:-1], len(self.spans), self.controls.size)
+
+    def by_step(self, control: Array) -> Array:
+        """The same with a row for each step."""
+        rows = self.by_row(control)
+        return np.broadcast_to(rows, (*rows.shape[:-2], self.steps, rows.shape[-1]))
+
+    def joined(self, rows: Array) -> Array:
+        """The transpose of `by_step`."""
+        rows = rows if len(self.spans) == rows.shape[-2] else rows.sum(axis=-2, keepdims=True)
+        return rows.reshape(*rows.shape[:-2], rows.shape[-2] * rows.shape[-1])
+
+    def as_state(
+        self, rows: Array, name: str, homogeneous: bool = False, unknowns: Unknowns | None = None
+    ) -> Any:
+        """A row for each step as the user gave the state: in a list or alone; in time, a series."""
+        own, which = unknowns or self.states, slice(None) if self.problem._blocked else 0
+        series = Series(rows, lambda row: own.functions(row, name, homogeneous)[which])
+        return series if self.problem.time else series[0]

@@ -8,7 +8,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from ..errors import ProblemError
 from ..runtime.parallel import Array, anywhere, together
@@ -24,8 +23,8 @@ from .snapshot import Inputs, array_of, borrowed
 _UNREADABLE = "the state, previous, the control or a random input"
 _REMEDY = (
     "Write that dependence in the form, as in kappa(previous) for a lagged coefficient. For a "
-    "scheme with two past states, add a block to the state whose equation is older = previous. "
-    "For the initial state, read a copy of previous."
+    "scheme with more past states, pass them to TimeSteps as earlier. For the initial state, "
+    "read a copy of previous."
 )
 # What the unreadable things hold in the trial runs, after the user's own values.
 _TRIALS: tuple[Callable[[Array], Array], ...] = (
@@ -58,10 +57,9 @@ class Timeline:
         time: Any = problem.time
         self._problem, self._ranks, self._count = problem, problem._ranks, len(time.times) - 1
         things = [*things, *(own for own in (time.t, time.dt) if own is not None)]
-        things += [b for b in problem.bounds if isinstance(b, fem.Function | fem.Constant)]
         self._things = things = Inputs(things).things
-        hidden = [*problem._unknowns, problem._given_control, *problem.ensemble.targets]
-        self._hidden = sharing(things, *hidden, *problem._previous)
+        hidden = [problem._given_control, *problem.ensemble.targets]
+        self._hidden = sharing(things, *hidden, *problem._functions(), *problem._given_past)
         self._courses = self._record()
         if earlier is not None:
             self._keep(earlier)
@@ -118,7 +116,11 @@ class Timeline:
         frame, hidden = Frame(self._problem._meshes), list(map(storage_of, self._hidden))
         for storage in map(storage_of, self._things):
             array_of(storage)[:] = start.read(storage)
-        for now, width in zip(map(float, time.times[1:]), time._widths, strict=True):
+        for step, (now, width) in enumerate(
+            zip(time.times[1:].tolist(), time._widths, strict=True)
+        ):
+            for own, switch in enumerate(self._problem._switches):
+                switch.value = float(own == step)
             for storage in hidden:
                 array_of(storage)[:] = fill(storage)
             before = start.having(self._hidden, [array_of(own).copy() for own in hidden])

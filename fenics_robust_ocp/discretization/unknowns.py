@@ -3,15 +3,17 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from ..linalg.exchange import Exchange
 from ..linalg.sparse import everywhere, starts
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, anywhere
 from ..spaces.dofs import global_dofs, owned_dofs
 
 
@@ -55,13 +57,34 @@ class Unknowns:
         owned[self.dofs] = numbers
         return [everywhere(self.comm, block) for block in self.by_block(owned)]
 
-    def renumbered(
-        self, spaces: Sequence[fem.FunctionSpace], numbers: Sequence[Array]
-    ) -> "Unknowns":
+    def renumbered(self, spaces: Sequence[fem.FunctionSpace], numbers: Sequence[Any]) -> "Unknowns":
         """The same unknowns for assembly alone, where other dofs stand for them."""
         other = copy.copy(self)
         other.spaces, other.numbers = tuple(spaces), list(numbers)
         return other
+
+    def without(self, left_out: Array) -> "Unknowns":
+        """The same for assembly, which drops the entries of the marked ones. Collective."""
+        if not anywhere(self.comm, left_out):
+            return self
+        numbers = np.where(left_out, -1, self.first + np.arange(self.size))
+        return self.renumbered(self.spaces, self.numbered(numbers))
+
+    def identity(self, marked: Array) -> sparse.coo_array:
+        """The marked rows of the identity matrix."""
+        rows, shape = np.flatnonzero(marked), (self.size, self.total)
+        return sparse.coo_array((np.ones(len(rows)), (rows, self.first + rows)), shape)
+
+    def of_blocks(self, blocks: Sequence[int]) -> tuple["Unknowns", Any]:
+        """Those of some blocks, and an index that picks them from these. Collective."""
+        if len(blocks) == len(self.spaces):
+            return self, slice(None)
+        own = np.isin(np.searchsorted(self._ends, np.arange(len(self.fixed)), "right"), blocks)
+        free, places = np.isin(np.flatnonzero(own), self.dofs), np.flatnonzero(own[self.dofs])
+        run = len(places) and places[-1] - places[0] < len(places)
+        return Unknowns([self.spaces[k] for k in blocks], self.comm, free, self.fixed[own]), (
+            slice(places[0], places[-1] + 1) if run else places
+        )
 
     def are_global(self) -> Array:
         """Whether each unknown belongs to a real element."""

@@ -28,11 +28,11 @@ from ..linalg.shells import (
 from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere
 from ..sweeps.fixed import FixedMatrices
-from ..sweeps.groups import Remembered
-from ..sweeps.response import mean_of, mean_solve
+from ..sweeps.moments import moments_of
 from ..sweeps.samples import Samples
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
+from .response import mean_of, mean_solve, remembered
 from .theory import riesz_factor
 
 
@@ -46,8 +46,8 @@ class Restriction:
     def __init__(self, samples: Samples, fixed: FixedMatrices, beta: float, gamma: float) -> None:
         self.samples, self.system, self.gamma = samples, samples.system, gamma
         factor = riesz_factor(fixed)
-        assert factor is not None and self.system.fixed_source is not None
-        self._source = self.system.fixed_source
+        assert factor is not None
+        self._source = self.system.coefficients(np.zeros(1, int))[2]
         self.sign, self.beta = float(np.sign(factor)), beta / abs(factor)
         self.riesz = abs(factor) * self.system.cost.hessian
         self.riesz_inverse: Operator = lambda x: fixed.controls.norm_inverse(x) / abs(factor)
@@ -67,11 +67,11 @@ class Restriction:
     def h(self, x: Array) -> Array:
         """H x, in two sweeps, which give J x as well."""
         forcing, gamma, loss = self.riesz(x), self.gamma, self.system.loss.hessian
-        states = Remembered(lambda group: group.solve(forcing))
+        states = remembered(lambda visit: visit.solve(forcing))
         mean = mean_of(self.samples, states)
         self._remember(x, mean)
         shift = gamma / (1 + gamma) * mean
-        adjoint = mean_of(self.samples, lambda group: group.solve(loss(states(group) - shift)))
+        adjoint = mean_of(self.samples, lambda visit: visit.solve(loss(states(visit) - shift)))
         return (1 + gamma) * self.riesz(adjoint)
 
     def _remember(self, x: Array, mean: Array) -> Array:
@@ -118,7 +118,7 @@ class Restriction:
     @cached_property
     def mean_operator(self) -> Matrix:
         """A_0, the mean of the A_i."""
-        return self.system.operator.matrix(self.samples.moments().operator)
+        return moments_of(self.samples)[0].operator
 
     def mean_j_inverse(self, x: Array) -> Array:
         """The inverse of J, with A_0 in place of every A_i."""

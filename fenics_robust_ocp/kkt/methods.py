@@ -10,12 +10,13 @@ from ..linalg.shells import join, writing
 from ..optimisers.task import Minimum, Task
 from ..runtime.parallel import Array
 from ..sweeps.fixed import FixedMatrices
-from ..sweeps.groups import Group
-from ..sweeps.response import centred, states_of
+from ..sweeps.forward import forward
 from ..sweeps.samples import Samples
+from ..sweeps.visit import Control, Visit
 from . import theory
 from .gperp import Restriction, block_inverses
 from .minres import minres
+from .response import centred
 from .schur import SchurPreconditioner
 from .system import Blocks
 
@@ -25,11 +26,11 @@ _VECTORS = 21
 
 def memory_needed(method: str, system: System, explicit: bool) -> int:
     """The bytes that a rank needs beside the factors. Collective."""
-    size = system.states.size
+    size, operator = system.states.size, system.equation.whole.operator
     needed = 24 * system.states.total**2 * (method in ("lr", "op")) + 8 * _VECTORS * 3 * size
     if method in theory.FULL_SPACE:
-        per_sample = 2 * _VECTORS * size + system.operator.terms + system.coupling.terms
-        per_sample += 5 * system.operator.pattern.local.nnz * explicit
+        per_sample = 2 * _VECTORS * size + operator.size + system.equation.couplings[0].size
+        per_sample += 5 * operator.family.pattern.local.nnz * explicit
         needed += 8 * per_sample * -(-system.count // system.ranks.samples.size)
     return system.ranks.world.allreduce(needed, MPI.MAX)
 
@@ -63,18 +64,18 @@ def _full_start(blocks: Blocks, samples: Samples, control: Array) -> PETSc.Vec:
     """The control with its own states and adjoints."""
     system, gamma = samples.system, blocks.gamma
     states, adjoints = np.empty((2, len(samples.indices), system.states.size))
-    solve = states_of(samples, control)
+    samples = samples.at(Control(system, control))
 
-    def recorded(group: Group) -> Array:
-        states[group.rows] = solve(group)
-        return states[group.rows]
+    def recorded(visit: Visit) -> Array:
+        states[visit.batch.rows] = next(forward(visit)).states.rows[0]
+        return states[visit.batch.rows]
 
     shifted = centred(samples, recorded, gamma)
 
-    def visit(group: Group) -> None:
-        adjoints[group.rows] = group.solve(
-            -system.loss.gradient((1 + gamma) * shifted(group)), True
+    def solve(visit: Visit) -> None:
+        adjoints[visit.batch.rows] = visit.solve(
+            -system.loss.gradient((1 + gamma) * shifted(visit)), True
         )
 
-    samples.sweep(visit)
+    samples.sweep(solve)
     return join(blocks.layouts, (states, control, adjoints))

@@ -8,11 +8,12 @@ from ..linalg.lanczos import Operator, spectrum_ends
 from ..linalg.sparse import Family, Matrix
 from ..runtime.parallel import Array, total
 from ..sweeps.fixed import FixedMatrices
-from ..sweeps.groups import Group, Rows
-from ..sweeps.response import mean_solve
+from ..sweeps.moments import moments_of
 from ..sweeps.samples import Samples
+from ..sweeps.visit import Visit
 from .chebyshev import chebyshev, upper_bound
 from .dense import dense_inverse
+from .response import Rows, mean_solve
 from .system import Blocks
 
 _MASS_STEPS = 25
@@ -66,7 +67,7 @@ class SchurPreconditioner:
 
         if method == "lr":
             return dense_inverse(core, size, system.ranks.space)
-        mean = system.operator.matrix(samples.moments().operator)
+        mean = moments_of(samples)[0].operator
         shifted = fixed.inverse(mean + shift)
 
         def mean_core_inverse(x: Array) -> Array:
@@ -101,18 +102,20 @@ class SchurPreconditioner:
     def adjoint(self, residual: Array, out: Array) -> None:
         """``W' M_gamma W``."""
         gamma, loss = self._blocks.gamma, self._blocks.system.loss.hessian
-        mean = self._w(lambda group: residual[group.rows], 1 / self._blocks.weights, False, out)
+        mean = self._w(
+            lambda visit: residual[visit.batch.rows], 1 / self._blocks.weights, False, out
+        )
         shift = gamma / (1 + gamma) * mean
         scales = np.full(len(out), 1 + gamma)
-        self._w(lambda group: loss(out[group.rows] - shift), scales, True, out)
+        self._w(lambda visit: loss(out[visit.batch.rows] - shift), scales, True, out)
 
     def _w(self, rhs: Rows, scales: Array, transpose: bool, out: Array) -> Array:
         """Write W, or W', of the rows ``z_i scales_i rhs_i``. Return the result's mean."""
 
-        def solve(group: Group, mean: Array) -> None:
-            solved = group.solve(rhs(group), transpose)
-            mean += group.weights @ np.multiply(
-                solved, scales[group.rows, None], out=out[group.rows]
+        def solve(visit: Visit, mean: Array) -> None:
+            solved = visit.solve(rhs(visit), transpose)
+            mean += visit.weights @ np.multiply(
+                solved, scales[visit.batch.rows, None], out=out[visit.batch.rows]
             )
 
         (mean,) = self._samples.sweep(solve, out.shape[1])
@@ -120,10 +123,10 @@ class SchurPreconditioner:
             return mean
         common = self._blocks.ranks.agree(self._correction(self._shift(mean)))
 
-        def correct(group: Group, change: Array) -> None:
-            solved = group.solve(common)
-            out[group.rows] -= solved
-            change += group.weights @ solved
+        def correct(visit: Visit, change: Array) -> None:
+            solved = visit.solve(common)
+            out[visit.batch.rows] -= solved
+            change += visit.weights @ solved
 
         return mean - self._samples.sweep(correct, out.shape[1])[0]
 

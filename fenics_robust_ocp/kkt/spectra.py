@@ -8,11 +8,14 @@ from scipy import linalg
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array
 from ..sweeps.fixed import FixedMatrices
-from ..sweeps.response import centred, mean_of, mean_solve, misfit_product
+from ..sweeps.hessian import Misfit
+from ..sweeps.lagrangian import Lagrangian, Summand
+from ..sweeps.moments import moments_of
 from ..sweeps.samples import Samples
 from .chebyshev import chebyshev
 from .dense import dense
 from .gperp import Restriction
+from .response import centred, mean_of, mean_solve
 from .theory import G_PERP
 
 
@@ -37,7 +40,7 @@ def _tilde(samples: Samples, beta: float, gamma: float) -> Array:
     system = samples.system
     size, comm = system.controls.size, system.ranks.space
 
-    misfit = partial(misfit_product, samples, gamma=gamma)
+    misfit = Misfit(samples, Lagrangian([Summand(0, system.losses)], gamma))
     values = linalg.eigvalsh(dense(misfit, size, comm), dense(system.cost.hessian, size, comm))
     rows = system.count * system.states.total
     return 1 + np.append(np.zeros(1), values)[-rows:] / beta
@@ -49,8 +52,8 @@ def _matching(method: str, samples: Samples, c: float, gamma: float, steps: int 
     size, comm = system.states.size, system.ranks.space
 
     def second_moment(x: Array) -> Array:
-        states = centred(samples, lambda group: group.solve(x), gamma)
-        return (1 + gamma) * mean_of(samples, lambda group: group.solve(loss(states(group))))
+        states = centred(samples, lambda visit: visit.solve(x), gamma)
+        return (1 + gamma) * mean_of(samples, lambda visit: visit.solve(loss(states(visit))))
 
     maps = (loss, partial(mean_solve, samples), second_moment)
     M, E, Q = (dense(map_, size, comm) for map_ in maps)
@@ -59,7 +62,7 @@ def _matching(method: str, samples: Samples, c: float, gamma: float, steps: int 
     if method == "lr":
         core_inverse = linalg.inv(core)
     else:
-        mean = dense(system.operator.matrix(samples.moments().operator), size, comm)
+        mean = dense(moments_of(samples)[0].operator, size, comm)
         core_inverse = linalg.solve(mean + c * M, mean).T
     if method == "lrc":
         upper = _largest(linalg.solve(M, core), core_inverse @ M)

@@ -18,6 +18,7 @@ from ..linalg.shells import Layout, adding_matrix, block_of, join, shell_matrix
 from ..linalg.sparse import Family, Matrix
 from ..runtime import checks
 from ..runtime.parallel import Array, Ranks, together, total
+from ..statement.initial_state import with_control_of_its_own
 from ..statement.problem import Problem
 from ..statement.risk import is_mean
 from .theory import beyond_the_paper
@@ -57,16 +58,16 @@ class Blocks:
         # The ranks of one copy of the mesh must all cut the same pieces.
         lanes = self.ranks.space.allreduce(kernels.lanes(), MPI.MAX)
         self.pieces = list(pieces(len(indices), system.states.total, lanes))
-        self._operator = np.empty((len(indices), system.operator.terms))
-        self._coupling = np.empty((len(indices), system.coupling.terms))
+        self._a, self._b = system.equation.whole.operator, system.equation.couplings[0]
+        self._operator = np.empty((len(indices), self._a.size))
+        self._coupling = np.empty((len(indices), self._b.size))
         self._source = np.empty((len(indices), system.states.size))
         with together(self.ranks.world):
             for start in range(0, len(indices), 128):
                 rows = slice(start, start + 128)
-                data, weights = system.load(indices[rows]), self.weights[rows, None]
-                self._operator[rows] = weights * data.operator
-                self._coupling[rows] = weights * data.coupling
-                self._source[rows] = weights * data.source
+                outs = self._operator, self._coupling, self._source
+                for out, own in zip(outs, system.coefficients(indices[rows]), strict=True):
+                    out[rows] = self.weights[rows, None] * own
 
     def matrix(self, assembled: bool = False) -> PETSc.Mat:
         """The 3 x 3 MatNest, in the order state, control, adjoint.
@@ -74,10 +75,14 @@ class Blocks:
         With ``assembled``, which needs gamma = 0 and explicit A blocks, none is a shell.
         """
         states, controls, _ = self.layouts
-        family, cost = self.system.operator, self.system.cost.hessian
+        family, cost = self._a.family, self.system.cost.hessian
         if self._explicit:
             operator = family.block_diagonal(self._operator, self.ranks.world).petsc
-            adjoint = operator if self.system.always_symmetric else operator.transpose(PETSc.Mat())
+            adjoint = (
+                operator
+                if self.system.equation.whole.always_symmetric
+                else operator.transpose(PETSc.Mat())
+            )
         else:
             products = (partial(self._add_operator, False), partial(self._add_operator, True))
             operator = adding_matrix("Operator", states, states, *products)
@@ -100,7 +105,7 @@ class Blocks:
         them together; apart, MUMPS delays so many pivots that it runs out of room.
         """
         system, world, owned = self.system, self.ranks.world, self.layouts[1].owned
-        pattern = system.operator.pattern
+        pattern = self._a.family.pattern
         family = Family.spanned_by(system.loss.hessian, pattern, pattern.T)
         mass, zero = (
             family.block_diagonal(np.outer(self.weights, [share, 0, 0]), world).petsc
@@ -109,7 +114,7 @@ class Blocks:
         for block in (operator, adjoint):
             block.axpy(1, zero, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         cost = self.beta * system.cost.hessian.local
-        pushes = [system.coupling.matrix(-row).local for row in self._coupling]
+        pushes = [self._b.family.matrix(-row).local for row in self._coupling]
         push = Matrix(sparse.vstack([cost[:0], *pushes], format="csr"), owned, world).petsc
         pull = push.transpose(PETSc.Mat())
         return [
@@ -135,10 +140,10 @@ class Blocks:
 
     def _add_operator(self, transpose: bool, x: Array, out: Array) -> None:
         for rows in self.pieces:
-            out[rows] += self.system.operator.multiply(self._operator[rows], x[rows], transpose)
+            out[rows] += self._a.family.multiply(self._operator[rows], x[rows], transpose)
 
     def _push(self, control: Array, out: Array) -> None:
-        fixed, family = self.system.fixed_coupling, self.system.coupling
+        fixed, family = self._b.fixed, self._b.family
         forcing = fixed(control) if fixed else None
         for rows in self.pieces:
             if forcing is None:
@@ -147,7 +152,7 @@ class Blocks:
                 out[rows] -= self.weights[rows, None] * forcing
 
     def _pull(self, adjoints: Array, out: Array) -> None:
-        fixed, family = self.system.fixed_coupling, self.system.coupling
+        fixed, family = self._b.fixed, self._b.family
         if fixed:
             summed = fixed.T(self.weights @ adjoints)
         else:
@@ -176,7 +181,7 @@ class KKTSystem:
 
     def __init__(self, problem: Problem, backend: str = "auto") -> None:
         checks.choice("backend", backend, BACKENDS)
-        system = System(problem)
+        system = System(with_control_of_its_own(problem))
         if system.constrained or not is_mean(problem.risk):
             raise ProblemError(
                 "With bounds, sparsity or a risk measure the optimality system is not linear. "

@@ -46,10 +46,12 @@ def require_small(fixed: FixedMatrices, what: str, remedy: str) -> None:
 def riesz_factor(fixed: FixedMatrices) -> float | None:
     """The theta with ``B = theta R``, if there is one."""
     system, comm = fixed.system, fixed.system.ranks.space
-    if system.fixed_coupling is None or anywhere(comm, system.states.size != system.controls.size):
+    if system.equation.couplings[0].fixed is None or anywhere(
+        comm, system.states.size != system.controls.size
+    ):
         return None
     probe = noise(comm, system.controls.size)
-    return fixed.multiple(system.fixed_coupling(probe), system.cost.hessian(probe))
+    return fixed.multiple(system.equation.couplings[0].fixed(probe), system.cost.hessian(probe))
 
 
 def beyond_the_paper(system: System) -> str | None:
@@ -60,7 +62,7 @@ def beyond_the_paper(system: System) -> str | None:
         return "a linear PDE, and this one is nonlinear in the state or the control"
     if not system.problem._quadratic:
         return "a quadratic loss, and this one makes the problem nonlinear"
-    if system.rest is not None:
+    if system.losses[0].values is not None:
         return "a loss of the state alone, which is not random and does not hold the control"
     if system.constrained or not is_mean(system.problem.risk):
         return "a quadratic problem, with no bounds, sparsity or risk measure"
@@ -72,20 +74,20 @@ def beyond_the_paper(system: System) -> str | None:
 
 
 def _broken_assumption(method: str, fixed: FixedMatrices) -> str | None:
-    system, problem = fixed.system, fixed.system.problem
+    system, problem, whole = fixed.system, fixed.system.problem, fixed.system.equation.whole
     if assumption := beyond_the_paper(system):
         return assumption
     if method != "tilde":
         if system.scenarios.states.controlled:
             return "a control that acts in the residual, and this one is a Dirichlet value"
-        if not system.symmetric or anywhere(system.ranks.space, system.typical.diagonal() <= 0):
+        if not whole.symmetric or anywhere(system.ranks.space, whole.typical.diagonal() <= 0):
             return "a symmetric positive definite operator"
-        if system.fixed_coupling is None:
+        if system.equation.couplings[0].fixed is None:
             return "a control operator that is not random"
     if method in G_PERP:
         if not forms.differentiates(problem.cost, problem.control):
             return 'an H1 control, and this is an L2 control (which "lrc" may take)'
-        if system.fixed_source is None:
+        if not system.equation.source.shared:
             return (
                 "a source that is not random (with a random operator, non-zero Dirichlet values "
                 "count as a random source)"

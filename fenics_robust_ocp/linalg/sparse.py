@@ -3,8 +3,10 @@
 A vector is a NumPy array of the entries that a rank owns. Many vectors are the rows of a 2-D array.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -92,6 +94,9 @@ class Matrix:
 
     def __call__(self, x: Array) -> Array:
         """Multiply a vector, or each row of an array."""
+        if x.ndim > 2:
+            rows = self(x.reshape(math.prod(x.shape[:-1]), x.shape[-1]))
+            return rows.reshape(*x.shape[:-1], self.rows)
         local, exchange = self.compact
         if exchange is not None:
             rows = np.atleast_2d(x)
@@ -310,6 +315,22 @@ class Family:
     def _pointers(self) -> list[kernels.Pointers | None]:
         entries = None if self.plain else kernels.Pointers(*csr_pointers(self.entries))
         return [pattern_pointers(self.pattern.compact[0]), entries]
+
+
+class Matrices(NamedTuple):
+    """One matrix, or the members of a family with some rows of coefficients."""
+
+    source: Any
+    coefficients: Any = None
+
+    def __call__(self, rows: Array, transpose: bool = False) -> Array:
+        """The rows ``M_i x_i`` or ``M_i' x_i``. One matrix or one row serves all of the others."""
+        source, coefficients = self
+        if isinstance(source, Matrix):
+            return (source.T if transpose else source)(rows)
+        if len(coefficients) < len(rows):
+            coefficients = np.broadcast_to(coefficients, (len(rows), source.terms))
+        return source.multiply(coefficients, rows[0] if len(rows) == 1 else rows, transpose)
 
 
 def stack(blocks: dict[tuple[int, int], Matrix], sizes: Sequence[int]) -> Matrix:

@@ -1,5 +1,7 @@
 """A step under feedback as one elliptic equation, which multigrid can solve."""
 
+from functools import partial
+
 import numpy as np
 
 from ..backends.inverse import Factoriser
@@ -13,10 +15,10 @@ from .marching_surrogate import MarchingSurrogate, Phase
 def gram_of(surrogate: MarchingSurrogate, phase: Phase, sensor: Matrix) -> Matrix | None:
     """``B R^-1 B'``, if the control matches a loss so that this is a multiple of its Hessian."""
     fixed, probe = surrogate.fixed, noise(sensor.comm, sensor.columns)
-    reached = phase.coupling(fixed.controls.norm_inverse(sensor(probe)))
-    for guide in surrogate.guides:
-        if theta := fixed.multiple(reached, guide.hessian(probe)):
-            return theta * guide.hessian
+    reached = phase.coupling(fixed.norm_inverse(sensor(probe)))
+    for hessian in (term.quadratic.hessian for term in surrogate.terms):
+        if theta := fixed.multiple(reached, hessian(probe)):
+            return theta * hessian
     return None
 
 
@@ -40,7 +42,7 @@ class Eliminated(Factors):
     def solve(self, rhs: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """See `Factors`."""
         on_states, on_control = np.split(rhs, [self._coupling.rows], axis=1)
-        inverse = self._fixed.rough_controls(accuracy).norm_inverse
+        inverse = partial(self._fixed.norm_inverse, accuracy=accuracy)
         free = inverse(on_control) / self._slacks
         states = self._factors.solve(on_states - self._coupling(free), transpose, accuracy)
         return np.hstack([states, -free - inverse(self._coupling.T(states)) / self._slacks])

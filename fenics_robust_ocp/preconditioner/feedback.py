@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..backends.inverse import Factoriser
-from ..backends.recurrence import Carry, Recurrence, product
+from ..backends.recurrence import Recurrence, latest
 from ..linalg.lanczos import Operator
-from ..linalg.sparse import Family, everywhere, stack
+from ..linalg.sparse import Family, Matrices, everywhere, stack
 from ..runtime.parallel import Array, anywhere, largest, total
-from ..sweeps.marches import legs_of
+from ..sweeps.norms_in_time import in_time, modes_of, root_inverse
+from ..sweeps.plan import segments_of
 from .calibration import ROUGH
 from .eliminated import Eliminated, gram_of
 from .filters import accuracy_for
@@ -25,7 +26,7 @@ from .marching_surrogate import MarchingSurrogate
 from .resolvents import SHIFTS, may_factorise
 
 _MOST_PIECES = 64  # of time, each with factors for its own face
-_LEG_ENTRIES = 2**14
+_SEGMENT_ENTRIES = 2**14
 _MOST_GROWTH = 30.0
 
 
@@ -36,14 +37,17 @@ class Feedback:
 
     Attributes:
         scales: The running loss and the final one, each as a multiple of the square of ``S u``.
+        modes: If the norm has rates, its `modes_of`.
         affordable: Whether a step needs no factors that are too large to stand beside multigrid.
     """
 
     def __init__(self, surrogate: MarchingSurrogate, smooth: Array, constrained: bool) -> None:
         self.surrogate, system, self.norm = surrogate, surrogate.system, surrogate.fixed.norm
         self.comm = comm = system.ranks.space
+        rates = surrogate.fixed.rates
+        self.modes: Any = None if rates is None else modes_of(system.spans, rates)
         self.sizes = sizes = [system.states.size, system.controls.size]
-        seen = np.any([guide.hessian.row_maxima() > 0 for guide in surrogate.guides], axis=0)
+        seen = np.any([own.quadratic.hessian.row_maxima() > 0 for own in surrogate.terms], axis=0)
         # A residual may be written with or without a factor dt.
         pushes = np.array([largest(comm, p.coupling.local.data) for p in surrogate.phases])
         self._units = np.where(pushes > 0, pushes / (pushes.max() or 1), 1)
@@ -55,14 +59,17 @@ class Feedback:
             grams = list(map(partial(gram_of, surrogate), surrogate.phases, self._sensors))
             self._grams = grams if all(grams) else None
         self.affordable = bool(self._grams) or may_factorise(surrogate.fixed.request, system, 1)
-        self._carries = [Carry(stack({(0, 0): p.carry}, sizes)) for p in surrogate.phases]
+        self._carries = [
+            {lag: Matrices(stack({(0, 0): own}, sizes)) for lag, own in p.carries.items()}
+            for p in surrogate.phases
+        ]
         self._factoriser: Factoriser | None = None
         request = surrogate.fixed.request.for_other_unknowns()
         symmetric = surrogate.symmetric and not anywhere(comm, ~seen)
         self._means = (symmetric, request, system.ranks.world, SHIFTS)
         true, shown = self.energies(smooth[None])[..., 0]
         self.scales = np.divide(true, shown, out=np.zeros(2), where=shown > 0)
-        rows = surrogate.stepping.by_row(smooth)
+        rows = surrogate.system.by_row(smooth)
         self._gains = self._of_one_step(rows[np.argmax(total(comm, np.vecdot(rows, rows)))])
 
     @cached_property
@@ -78,13 +85,13 @@ class Feedback:
 
     def _shown(self, label: int, states: Array) -> Array:
         """``R S u`` on some steps of a phase."""
-        return product(self._sensors[label], states) / self._units[label]
+        return self._sensors[label](states) / self._units[label]
 
     def _of_one_step(self, control: Array) -> Array:
         """For each phase, the size of S within one step."""
         gains = []
         for label, phase in enumerate(self.surrogate.phases):
-            states = phase.recurrence.forward(phase.coupling(control)[None, None], None)
+            phase.recurrence.forward(0, states := phase.coupling(control)[None, None], {})
             pair = total(
                 self.comm,
                 [self._shown(label, states)[0, 0] @ control, self.norm(control) @ control],
@@ -98,11 +105,11 @@ class Feedback:
         for steps, _, states in surrogate.states(controls, ROUGH / 10):
             shown = self._shown(surrogate.labels[steps[0]], states)
             rows = shown.reshape(len(steps) * len(controls), shown.shape[2])
-            squares = np.vecdot(rows, surrogate.fixed.rough_controls(ROUGH).norm_inverse(rows))
-            energies[1, 0] += surrogate.stepping.widths[steps] @ squares.reshape(shown.shape[:2])
+            squares = np.vecdot(rows, surrogate.fixed.norm_inverse(rows, accuracy=ROUGH))
+            energies[1, 0] += surrogate.system.widths[steps] @ squares.reshape(shown.shape[:2])
             energies[1, 1] = squares[-len(controls) :]
-            for guide in surrogate.guides:
-                energies[0, int(guide.final)] += guide.energies(steps, states)
+            for term in surrogate.terms:
+                energies[0, int(term.steps.start > 0)] += term.energies(steps, states)
         return surrogate.system.ranks.agree(total(self.comm, energies))
 
     def slacks(self, shifts: Array) -> Array:
@@ -111,7 +118,7 @@ class Feedback:
         The gain c is ``sqrt(scale / s)``. Before a final loss it rises, as Riccati's equation has
         it for a mode that does not decay.
         """
-        labels, widths = self.surrogate.labels, self.surrogate.stepping.widths
+        labels, widths = self.surrogate.labels, self.surrogate.system.widths
         gains = np.tile(np.sqrt(self.scales[0] / shifts), (len(labels), 1))
         ahead = self.scales[1] / shifts
         for step in reversed(range(len(labels))) if self.scales[1] else ():
@@ -146,13 +153,13 @@ class FeedbackFilters:
 
     def __init__(self, feedback: Feedback, shifts: Array, free: Array | None = None) -> None:
         self._feedback, self._shifts, surrogate = feedback, shifts, feedback.surrogate
-        self._stepping, labels, system = surrogate.stepping, surrogate.labels, surrogate.system
+        self._system, labels, system = surrogate.system, surrogate.labels, surrogate.system
         self._slacks, steps = feedback.slacks(shifts), np.arange(len(labels))
         self._free, marks = np.ones((len(labels), feedback.sizes[1]), bool), [labels]
         if feedback.scales[1]:
             marks.append(np.ceil(np.log2(len(labels) - steps)))
         if free is not None:
-            self._free = self._stepping.by_row(free)
+            self._free = self._system.by_row(free)
             each = 1000 * SHIFTS * (system.states.total + system.controls.total)
             most = int(np.clip(surrogate.fixed.request.memory // (2 * each), 4, _MOST_PIECES))
             marks.append(steps * most // len(labels))
@@ -162,48 +169,73 @@ class FeedbackFilters:
             recurrence = feedback.recurrence(labels[own[0]], slacks, used)
             solvers.append((recurrence.within(accuracy_for(shifts[0], shifts[-1])), used))
             self._slacks[own] = slacks
-        legs = legs_of(pieces, max(1, _LEG_ENTRIES // system.states.total))
-        self._legs = [(slice(leg.start, leg.stop), *solvers[pieces[leg[0]]]) for leg in legs]
+        segments = segments_of(pieces, max(1, _SEGMENT_ENTRIES // system.states.total))
+        self._segments = [
+            (slice(segment.start, segment.stop), *solvers[pieces[segment[0]]])
+            for segment in segments
+        ]
 
     def symbols(self, mu: Array) -> Array:
         """See `Filters`."""
         return 1 / (1 + np.sqrt(mu[:, None] / self._shifts))
 
     def _marched(self, given: Operator, transpose: bool = False) -> Iterator[tuple[slice, Array]]:
-        """For each leg, the w of each shift. ``given`` takes its steps to their rows ``R v``."""
-        (size, controls), end = self._feedback.sizes, None
-        for steps, recurrence, used in reversed(self._legs) if transpose else self._legs:
+        """For each segment, the w of each shift. ``given`` takes steps to their rows ``R v``."""
+        (size, controls), past = self._feedback.sizes, dict[int, Array]()
+        for steps, recurrence, used in reversed(self._segments) if transpose else self._segments:
             slacks = -self._slacks[steps, :, None]
             rows = np.zeros((*slacks.shape[:2], size + controls))
             rows[..., size:] = used * given(steps) * (1 if transpose else slacks)  # type: ignore[arg-type]
-            end = recurrence.backward(rows, end) if transpose else recurrence.forward(rows, end)[-1]
+            (recurrence.backward if transpose else recurrence.forward)(steps.start, rows, past)
+            if not transpose:
+                past = latest(past, steps.start, rows, self._system.equation.depth)
             yield steps, rows[..., size:] * slacks if transpose else rows[..., size:]
 
     def sharpen(self, probes: Array) -> bool:
         """Turn each row into ``F (I - F)`` of it, in place. Says whether the feedback is stable."""
-        rows, norm = self._stepping.by_row(probes).swapaxes(0, 1), self._feedback.norm
+        rows, norm = self._system.by_row(probes).swapaxes(0, 1), self._feedback.norm
         limit = _MOST_GROWTH * largest(
             self._feedback.comm, np.array([probes.min(initial=0), probes.max(initial=0)])
         )
         for high in (True, False):
-            for steps, low in self._marched(lambda steps: product(norm, rows[steps])):
+            for steps, low in self._marched(lambda steps: norm(rows[steps])):
                 if not largest(self._feedback.comm, np.nan_to_num(low, nan=np.inf)) <= limit:
                     return False
                 rows[steps] = rows[steps] - low if high else low
         return True
 
     def preconditioner(self, weights: Array) -> Operator:
-        """See `Filters`. It marches backwards, and then forwards."""
-        free, widths, norm = self._free, self._stepping.widths, self._feedback.norm
+        """See `Filters`. It marches backwards, and then forwards.
+
+        With a row of weights for each mode in time, each of those modes gets its own mixture.
+        """
+        free, widths, norm = self._free, self._system.widths, self._feedback.norm
+        by_mode, system, fixed = weights.ndim == 2, self._system, self._feedback.surrogate.fixed
+        solve = by_mode and root_inverse(in_time(system.spans, fixed.rates), free)
 
         def apply(residual: Array) -> Array:
-            given, rows = self._stepping.by_row(residual), np.empty(free.shape)
+            given, (count, size) = self._system.by_row(residual), free.shape
+            rows, result = (
+                np.empty((count, weights.shape[-1] if by_mode else 1, size)),
+                np.empty(free.shape),
+            )
             for steps, own in self._marched(
                 lambda steps: (free[steps] * given[steps])[:, None], True
             ):
-                rows[steps] = norm(weights @ own) / widths[steps, None]
-            for steps, own in self._marched(lambda steps: rows[steps, None]):
-                rows[steps] = free[steps] * (weights @ own)
-            return rows.ravel()
+                rows[steps] = own if by_mode else (weights @ own / widths[steps, None])[:, None]
+            rows = self._by_mode(weights, rows, solve) if by_mode else rows
+            for steps, own in self._marched(lambda steps: norm(rows[steps])):
+                result[steps] = free[steps] * (own.sum(axis=1) if by_mode else weights @ own)
+            return result.ravel()
 
         return apply
+
+    def _by_mode(self, weights: Array, rows: Array, solve: Any) -> Array:
+        """Mix the shifts' rows by mode, apply the inverse norm on the face, and spread them."""
+        (values, modes), fixed = self._feedback.modes, self._feedback.surrogate.fixed
+        weights, widths = weights * np.sqrt(values)[:, None], self._system.widths[:, None]
+        mixed = widths * (modes @ (weights[:, None] @ np.tensordot(modes, rows, (0, 0)))[:, 0])
+        mixed = solve(
+            fixed.norm_inverse(solve(fixed.norm(mixed), False), accuracy=ROUGH / 10), True
+        )
+        return np.tensordot(modes, weights[..., None] * (modes.T @ (widths * mixed))[:, None], 1)

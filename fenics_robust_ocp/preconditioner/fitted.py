@@ -16,6 +16,8 @@ from ..linalg.lanczos import Operator
 from ..optimisers.controls import Controls
 from ..optimisers.seam import Model
 from ..runtime.parallel import Array
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.hessian import Misfit
 from .calibration import Calibration
 from .filters import Filters
 from .resolvents import SHIFTS, Resolvents
@@ -23,6 +25,11 @@ from .resolvents import SHIFTS, Resolvents
 
 class Fitted:
     """Builds what a solve needs when it first needs it, and keeps it for later solves.
+
+    Args:
+        misfit: The part of the Hessian that takes sweeps.
+        fixed: The solvers of the fixed matrices, among them the norm.
+        known: The part of the misfit that the norm holds already.
 
     Attributes:
         top: Once prepared, the largest mu.
@@ -37,8 +44,9 @@ class Fitted:
     _calibration: Calibration  # against the filters' modes
     _of_model: Calibration  # against G*
 
-    def __init__(self, controls: Controls) -> None:
-        self.controls, self.top, self._shifts = controls, 0.0, np.zeros(0)
+    def __init__(self, misfit: Misfit, fixed: FixedMatrices, known: Operator | None) -> None:
+        self.misfit, self._fixed, self._known = misfit, fixed, known
+        self.controls, self.top, self._shifts = fixed.controls, 0.0, np.zeros(0)
         self._latest: tuple[Any, ...] = ()
 
     @property
@@ -74,15 +82,19 @@ class Fitted:
     def _inverse(self, beta: float, gamma: float, free: Array | None) -> Operator:
         self.prepare(beta, gamma)
         filters = self._filters if free is None else self._on_face(free)
-        mu = np.geomspace(min(self._shifts[0], beta) / 100, 3 * max(self.top, self._shifts[0]), 200)
-        size = self._calibration.size(mu, beta, gamma)
-        # Filters in time shift the phase too, so weights of both signs could cancel.
-        weights = _fit(filters.symbols(mu), size ** (-1 / filters.power), self.marching)
-        apply, mask = filters.preconditioner(weights), 1.0 if free is None else free
+        apply = filters.preconditioner(self._weights(beta, gamma))
+        mask = 1.0 if free is None else free
         ranks = self.controls.ranks
         return lambda r: ranks.agree(
             mask * np.reshape([*map(apply, np.atleast_2d(mask * r))], r.shape)
         )
+
+    def _weights(self, beta: float, gamma: float) -> Array:
+        """Those of the filters."""
+        mu = np.geomspace(min(self._shifts[0], beta) / 100, 3 * max(self.top, self._shifts[0]), 200)
+        size, filters = self._calibration.size(mu, beta, gamma), self._filters
+        # Filters in time shift the phase too, so weights of both signs could cancel.
+        return fit(filters.symbols(mu), size ** (-1 / filters.power), self.marching)
 
     def model(self, beta: float, gamma: float) -> Model:
         """The ``b R + c G*`` that is closest to the Hessian."""
@@ -95,7 +107,7 @@ class Fitted:
         top, calibration = max(self.top, beta), self._of_model
         mu = np.geomspace(min(beta, top / 10), top, 20)
         ratios, least = calibration.ratio(mu, gamma), beta
-        if calibration.bending is not None:
+        if calibration.rest is not None:
             least = float(calibration.size(self._shifts[:1], beta, gamma)[0])
             ratios = np.maximum((calibration.size(mu, beta, gamma) - least) / mu, ratios / 100)
             ratios = ratios[mu * ratios >= least / 2] if top * ratios[-1] >= least else ratios[-1:]
@@ -136,7 +148,7 @@ def choose_shifts(top: float, beta: float, backend: Backend) -> Array:
     return np.geomspace(least, top, SHIFTS if least > top * 1e-10 else 2 * SHIFTS)
 
 
-def _fit(symbols: Array, target: Array, positive: bool) -> Array:
+def fit(symbols: Array, target: Array, positive: bool) -> Array:
     """Weights that bring the symbols to the target in relative least squares, and stay positive."""
     relative = symbols / target[:, None]
     scale = relative.max(axis=0)

@@ -1,206 +1,140 @@
 """One deterministic problem in time that stands in for the ensemble."""
 
 import contextlib
-import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backends.inverse import SingularMatrixError
-from ..backends.recurrence import Carry, Recurrence, product
-from ..discretization.functional import Bowl
-from ..discretization.stepping import Stepping, Summed
-from ..linalg.sparse import Matrix, multiply_rows
-from ..runtime.parallel import Array, anywhere, total
+from ..backends.recurrence import BySteps, Recurrence, latest
+from ..discretization.functional import Functional
+from ..discretization.system import System
+from ..linalg.sparse import Matrices, Matrix
+from ..runtime.parallel import Array, total
 from ..sweeps.fixed import FixedMatrices
-from ..sweeps.marches import Cohort, Marches, legs_of
-from ..sweeps.paths import Drive, Path
+from ..sweeps.moments import Moments, inertia, moments_of
+from ..sweeps.plan import segments_of
+from ..sweeps.samples import Samples
 from .surrogate import responsive_diagonal, with_diagonal
 
 _MOST_PHASES = 12
-_SLOW = 5.0  # the changes of a control over the whole time, at which the samples are matched
-_LOOKED_AT = 64  # samples, where their states are needed
-_LEG_ENTRIES, _MOST_ENTRIES = 2**15, 2**23
+_SEGMENT_ENTRIES, _MOST_ENTRIES = 2**15, 2**23
 
 
 class Phase(NamedTuple):
     """The matrices A*, C* and B* of some steps, and their solver."""
 
     operator: Matrix
-    carry: Matrix
+    carries: dict[int, Matrix]
     coupling: Matrix
     recurrence: Recurrence
 
 
 class MarchingSurrogate:
-    """``A* y^n = C* y^(n-1) + B* u^n``, and its misfit Hessian G*. Collective.
+    """``A* y^n = sum_l C*_l y^(n-l) + B* u^n``, and its misfit Hessian G*. Collective.
 
     Steps that lie close together and have about the same width form a phase, with the mean
-    matrices of one of them. The steady part ``A* - C*`` is scaled as in `Surrogate`.
+    matrices of one of them. The steady part ``A* - sum_l C*_l`` is scaled as in `Surrogate`.
 
     Attributes:
         labels: The phase of each step.
         phases: Their matrices.
-        guides: The losses and the weighted ``others``, each with a convex and constant Hessian.
+        terms: The Gauss-Newton terms, each with a convex and constant Hessian.
     """
 
     def __init__(
-        self,
-        marches: Marches,
-        fixed: FixedMatrices,
-        control: Drive,
-        gamma: float,
-        others: dict[Summed, Array],
+        self, samples: Samples, fixed: FixedMatrices, terms: list[Functional], gamma: float
     ) -> None:
-        self.stepping, self.fixed = marches.stepping, fixed
-        self.system = system = self.stepping.system
-        self.labels = _phases_of(self.stepping)
-        self.legs = legs_of(self.labels, max(1, _LEG_ENTRIES // system.states.total))
-        self.symmetric = system.symmetric and marches.backend.symmetric
-        self.guides = [_guide(part, marches, control) for part in self.stepping.losses]
-        self.guides += [
-            _guide(own, marches, control, densities.sum())
-            for own, densities in others.items()
-            if own.curved
-        ]
+        self.system, self.fixed, self.terms = samples.system, fixed, terms
+        self.labels = _phases_of(system := self.system, samples.solvers.runs)
+        self.segments = segments_of(self.labels, max(1, _SEGMENT_ENTRIES // system.states.total))
         own = (np.flatnonzero(self.labels == label) for label in range(self.labels.max() + 1))
         middles = [int(steps[len(steps) // 2]) for steps in own]
-        means = _moments(marches, control, middles)
-        self.phases = [self._phase(gamma, *each) for each in zip(middles, *means, strict=True)]
+        means = moments_of(samples, middles)
+        self.symmetric = system.equation.whole.symmetric and all(
+            own.operator.is_symmetric() for own in means
+        )
+        self.phases = [self._phase(gamma, *each) for each in zip(middles, means, strict=True)]
 
-    def _phase(self, gamma: float, step: int, *moments: Array) -> Phase:
-        system, fixed = self.system, self.fixed
-        families = system.operator, system.equation.carry, system.coupling
-        operator, carry, coupling = (f.matrix(own) for f, own in zip(families, moments))
-        choices = [(operator, carry), (system.typical, carry)]
-        scalar = fixed.request.coarsening and not system.problem._states[0].ufl_shape
-        if self.symmetric and scalar and not system.scenarios.states.controlled:
-            steady, (inverse, inverse_square, mixed, square) = operator + -1.0 * carry, moments[3]
+    def _phase(self, gamma: float, step: int, moments: Moments) -> Phase:
+        system, (operator, carries, coupling, diagonals) = self.system, moments
+        choices = [(operator, carries), (system.equation.whole.typical, carries)]
+        scalar = self.fixed.request.coarsening and not system.problem._states[0].ufl_shape
+        if (
+            self.symmetric
+            and scalar
+            and not system.scenarios.states.controlled
+            and len(carries) == 1
+        ):
+            ((lag, carry),), (mixed, square) = carries.items(), diagonals[2:]
+            steady = operator + -1.0 * carry
             whole, part = operator.diagonal(), steady.diagonal()
             # The share of the steady part's randomness that lies in A, as 1/2 for Crank-Nicolson.
             both = total(steady.comm, [(mixed - whole * part).sum(), (square - part**2).sum()])
             share = float(np.clip(both[0] / both[1], 0.3, 1)) if both[1] > 0 else 1.0
-            inertia = _inertia(self.stepping, step)
-            wanted = responsive_diagonal(inverse, inverse_square, gamma) - inertia * (whole - part)
-            wanted = part + (wanted - part) / (1 - inertia + inertia * share)
-            wanted = np.where(system.prescribed, part, np.maximum(wanted, part / 1000))
+            slow = inertia(system, step)
+            wanted = responsive_diagonal(diagonals, gamma) - slow * (whole - part)
+            wanted = part + (wanted - part) / (1 - slow + slow * share)
+            prescribed = system.scenarios.states.prescribed
+            wanted = np.where(prescribed, part, np.maximum(wanted, part / 1000))
             change = with_diagonal(steady, wanted) + -1.0 * steady
-            choices.insert(0, (operator + share * change, carry + (share - 1) * change))
-        for operator, carry in choices[:-1]:
+            choices.insert(0, (operator + share * change, {lag: carry + (share - 1) * change}))
+
+        def phase(operator: Matrix, carries: dict[int, Matrix]) -> Phase:
+            factors = self.fixed.inverse(operator, symmetric=self.symmetric).factors
+            matrices = {lag: Matrices(own) for lag, own in carries.items()}
+            return Phase(operator, carries, coupling, Recurrence(factors, matrices))
+
+        for choice in choices[:-1]:
             with contextlib.suppress(SingularMatrixError):
-                factors = fixed.inverse(operator, symmetric=self.symmetric).factors
-                return Phase(operator, carry, coupling, Recurrence(factors, Carry(carry)))
-        factors = fixed.inverse(system.typical, symmetric=self.symmetric).factors
-        return Phase(*choices[-1], coupling, Recurrence(factors, Carry(carry)))
+                return phase(*choice)
+        return phase(*choices[-1])
 
     def states(
         self, controls: Array, accuracy: float = 0.0
     ) -> Iterator[tuple[range, Phase, Array]]:
-        """For each leg, the states that each of some controls gives."""
-        rows, before = self.stepping.by_step(controls).swapaxes(0, 1), None
-        for steps in self.legs:
+        """For each segment, the states that each of some controls gives."""
+        rows, past = self.system.by_step(controls).swapaxes(0, 1), dict[int, Array]()
+        for steps in self.segments:
             phase = self.phases[self.labels[steps[0]]]
-            forcing = product(phase.coupling, rows[steps.start : steps.stop])
-            states = phase.recurrence.within(accuracy).forward(forcing, before)
+            states = phase.coupling(rows[steps.start : steps.stop])
+            phase.recurrence.within(accuracy).forward(steps.start, states, past)
+            past = latest(past, steps.start, states, self.system.equation.depth)
             yield steps, phase, states
-            before = states[-1]
 
     def observed(self, steps: range, states: Array) -> Array:
-        """The guides' Hessians times a leg's states."""
+        """The terms' Hessians times a segment's states."""
         rows = np.zeros(states.shape)
-        for part in self.guides:
-            if steps.stop > part.first:
-                where, own = part.within(steps)
-                rows[where] += part.weights[own, None, None] * product(part.hessian, states[where])
+        for term in self.terms:
+            where, own = term.within(steps)
+            rows[where] += term.weights[own, None, None] * term.quadratic.hessian(states[where])
         return rows
 
     def misfit(self, controls: Array, accuracy: float = 0.0) -> Array:
         """``G* u``, for a vector or for each row."""
-        stepping, system = self.stepping, self.system
+        system = self.system
         if controls.ndim == 1:
             return self.misfit(controls[None], accuracy)[0]
-        if len(controls) > (
-            most := max(4, _MOST_ENTRIES // (stepping.count * system.states.total))
-        ):
-            return np.vstack(
-                [
-                    self.misfit(controls[k : k + most], accuracy)
-                    for k in range(0, len(controls), most)
-                ]
-            )
-        pulled, carried = np.empty((len(controls), stepping.count, system.controls.size)), None
+        if len(controls) > (most := max(4, _MOST_ENTRIES // (system.steps * system.states.total))):
+            parts = (controls[k : k + most] for k in range(0, len(controls), most))
+            return np.vstack([self.misfit(part, accuracy) for part in parts])
+        gradients = np.empty((len(controls), system.steps, system.controls.size))
+        handed: BySteps = {}
         for steps, phase, states in reversed(list(self.states(controls, accuracy))):
             rows = self.observed(steps, states)
-            carried = phase.recurrence.within(accuracy).backward(rows, carried)
-            pulled[:, steps.start : steps.stop] = product(phase.coupling.T, rows).swapaxes(0, 1)
-        return stepping.joined(pulled)
+            phase.recurrence.within(accuracy).backward(steps.start, rows, handed)
+            gradients[:, steps.start : steps.stop] = phase.coupling.T(rows).swapaxes(0, 1)
+        return system.joined(gradients)
 
 
-def _phases_of(stepping: Stepping) -> Array:
-    labels = np.unique(stepping.runs, return_inverse=True)[1]
+def _phases_of(system: System, runs: Array) -> Array:
+    """Each of the steps in which the initial state acts as the control has a phase of its own."""
+    steps = np.arange(system.steps)
+    labels = np.cumsum(np.append(False, (np.diff(runs) != 0) | (np.diff(system.widths) != 0)))
     if labels.max() >= _MOST_PHASES:
-        widths = np.unique(np.round(3 * np.log(stepping.widths)), return_inverse=True)[1]
+        widths = np.unique(np.round(3 * np.log(system.widths)), return_inverse=True)[1]
         periods = max(1, _MOST_PHASES // (int(widths.max()) + 1))
-        labels = periods * widths + np.arange(stepping.count) * periods // stepping.count
+        labels = periods * widths + steps * periods // system.steps
+    labels = np.where(steps < len(system.problem._switches), steps - system.steps, labels)
     return np.unique(labels, return_inverse=True)[1]
-
-
-def _inertia(stepping: Stepping, step: int) -> float:
-    """The share of the time derivative's diagonal that a control meets if it changes slowly."""
-    return min(1.0, _SLOW * stepping.widths[step] / stepping.widths.sum())
-
-
-def _moments(marches: Marches, control: Drive, steps: list[int]) -> list[Array]:
-    """At some steps, the means of each matrix's coefficients and of functions of the diagonals."""
-    system, equation = marches.stepping.system, marches.stepping.system.equation
-    of_operator, of_carry = system.operator.diagonal_map(), equation.carry.diagonal_map()
-
-    def visit(cohort: Cohort, weight: Array, *sums: Array) -> None:
-        path = Path(marches, cohort, control)
-        at: Iterator[Any] = ((step, None, None) for step in steps)
-        if not path.affine:
-            at = ((s.steps[0], s.states.rows[0], s.states.before) for s in path.stages())
-        for step, *states in at:
-            if step in steps:
-                inputs, k = path.inputs(step, *states), steps.index(step)
-                rows = [
-                    of(inputs) for of in (equation.operators, equation.carries, equation.couplings)
-                ]
-                whole = multiply_rows(of_operator, rows[0])
-                part = whole - multiply_rows(of_carry, rows[1])
-                felt = part + _inertia(marches.stepping, step) * (whole - part)
-                inverse = np.divide(1, felt, out=np.zeros(felt.shape), where=felt > 0)
-                rows.append(np.array([inverse, inverse**2, whole * part, part**2]))
-                for summed, own in zip(sums, rows, strict=True):
-                    summed[k] += cohort.weights @ np.nan_to_num(own, False, 0, 0, 0)
-        weight += cohort.weights.sum()
-
-    sizes = [(f.terms,) for f in (system.operator, equation.carry, system.coupling)]
-    shapes = [(len(steps), *size) for size in (*sizes, (4, system.states.size))]
-    stride = 1 if system.problem._affine else max(1, marches.count // _LOOKED_AT)
-    weight, *sums = marches.sweep(visit, 1, *shapes, some=slice(None, None, stride))
-    return [summed / weight for summed in sums]
-
-
-def _guide(part: Summed, marches: Marches, control: Drive, factor: float = 1.0) -> Summed:
-    """A loss with its constant Hessian, or else some samples' at the end, made convex."""
-    system, bowl, bends = marches.stepping.system, part.bowl, part.bends
-
-    def visit(cohort: Cohort, summed: Array, weight: Array) -> None:
-        path = Path(marches, cohort, control)
-        stage = next(path.backwards())
-        inputs = path.inputs(stage.steps[-1], states := stage.states.rows[-1])
-        inputs = bends.weighted(inputs, cohort.weights, 0 * states)  # type: ignore[union-attr]
-        summed += np.nan_to_num(bends.blocks["yy"](inputs).sum(axis=0), False, 0, 0, 0)  # type: ignore[union-attr]
-        weight += cohort.weights.sum()
-
-    if part.rest and not part.rest.constant_hessian and bends and "yy" in bends.blocks:
-        summed, weight = marches.sweep(visit, bends.blocks["yy"].size, 1, some=slice(1))
-        bowl = Bowl(bends.families["yy"].matrix(summed / weight))
-    bowl = bowl if factor == 1 else Bowl(float(factor) * bowl.hessian)
-    if anywhere(system.ranks.world, not bowl.convex):
-        bowl = Bowl(Matrix.from_diagonal(abs(bowl.hessian.local).sum(axis=1), system.ranks.space))
-    guide = copy.copy(part)
-    guide.hessian = bowl.hessian
-    return guide

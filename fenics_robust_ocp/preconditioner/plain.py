@@ -12,14 +12,16 @@ from ..linalg.lanczos import Operator
 from ..optimisers.controls import Controls
 from ..optimisers.seam import Model
 from ..runtime.parallel import Array
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.hessian import Misfit
 from .fitted import Fitted
 
 
 class Plain(Fitted):
     """``(beta + size) M``. On a face, M may be replaced by its ``diagonal``."""
 
-    def __init__(self, controls: Controls, size: float, diagonal: bool) -> None:
-        super().__init__(controls)
+    def __init__(self, misfit: Misfit, fixed: FixedMatrices, size: float, diagonal: bool) -> None:
+        super().__init__(misfit, fixed, None)
         self._size, self._diagonal = size, diagonal
 
     def prepare(self, beta: float, gamma: float) -> None:

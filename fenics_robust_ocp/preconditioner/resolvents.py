@@ -40,7 +40,7 @@ class Resolvents(Protocol):
 
 def may_factorise(request: Request, system: System, multiple: float) -> bool:
     """Whether to factorise what takes a multiple of the operator's work. Collective."""
-    operations = multiple * Fill.of(system.typical, request.dimension).operations
+    operations = multiple * Fill.of(system.equation.whole.typical, request.dimension).operations
     return request.backend != "multigrid" or operations <= _MOST_BESIDE_MULTIGRID
 
 

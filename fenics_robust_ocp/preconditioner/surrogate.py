@@ -10,6 +10,7 @@ from ..linalg.lanczos import noise, spectrum_ends
 from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere
 from ..sweeps.fixed import FixedMatrices
+from ..sweeps.moments import moments_of
 from ..sweeps.samples import Samples
 
 _ROUGH = 1e-3
@@ -32,23 +33,22 @@ class Surrogate:
     """
 
     def __init__(self, samples: Samples, fixed: FixedMatrices, gamma: float) -> None:
-        self.fixed, self.system = fixed, samples.system
-        system, moments = self.system, samples.moments()
-        comm, symmetric = system.ranks.space, system.symmetric and samples.backend.symmetric
-        self.coupling = system.fixed_coupling or system.coupling.matrix(moments.coupling)
-        mean = system.operator.matrix(moments.operator)
-        choices = [mean, system.typical]  # indefinite operators can have a singular mean
+        self.fixed, self.system = fixed, fixed.system
+        system, whole, (moments,) = self.system, self.system.equation.whole, moments_of(samples)
+        comm, mean, self.coupling = system.ranks.space, moments.operator, moments.coupling
+        symmetric = whole.always_symmetric or (whole.symmetric and mean.is_symmetric())
+        choices = [mean, whole.typical]  # indefinite operators can have a singular mean
         scalar = fixed.request.coarsening and not system.problem._states[0].ufl_shape
         # A Dirichlet control enters through the operator's own entries, which B* would not share.
         plain = scalar and not system.scenarios.states.controlled
         if symmetric and plain and system.loss.well_conditioned:
-            choices.insert(0, with_diagonal(mean, responsive_diagonal(*moments[2:], gamma)))
+            choices.insert(0, with_diagonal(mean, responsive_diagonal(moments.diagonals, gamma)))
         for self.operator in choices:
             with contextlib.suppress(SingularMatrixError):
                 self._inverse = fixed.inverse(self.operator, symmetric=symmetric)
                 definite = symmetric and self._inverse.is_definite(mean.rows, comm)
                 self.definite = system.ranks.world.bcast(definite)
-                if self.definite or self.operator is mean or self.operator is system.typical:
+                if self.definite or self.operator is mean or self.operator is whole.typical:
                     break
         misfit, controls = partial(self.misfit, accuracy=_ROUGH), fixed.rough_controls(_ROUGH)
         start = misfit(controls.norm_inverse(noise(comm, system.controls.size)))
@@ -69,10 +69,10 @@ class Surrogate:
         return self.coupling.T(self._inverse(observed, True, accuracy))
 
 
-def responsive_diagonal(inverse: Array, inverse_square: Array, gamma: float) -> Array:
+def responsive_diagonal(diagonals: Array, gamma: float) -> Array:
     """The diagonal that answers a rough control as the samples do; see `Surrogate`."""
     with np.errstate(all="ignore"):
-        return ((1 + gamma) * inverse_square - gamma * inverse**2) ** -0.5
+        return ((1 + gamma) * diagonals[1] - gamma * diagonals[0] ** 2) ** -0.5
 
 
 def with_diagonal(mean: Matrix, wanted: Array) -> Matrix:

@@ -5,25 +5,27 @@ from the fastest to the slowest: unknown, step, side, sample.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 
-from ..discretization.limits import Linear, Split, Walls
+from ..discretization.functional import Functional
+from ..discretization.limits import StateLimit
 from ..discretization.system import System
 from ..runtime.parallel import Array
-
-if TYPE_CHECKING:
-    from .point import ReducedPoint
+from ..sweeps.rows import Loads
 
 # Gets some samples, their first step, and their states or changes by step, sample and unknown.
 type Scan = Callable[[Array, int, Array], None]
+# Shows a `Scan` at least the marked samples: their states, or their changes along a direction.
+type Sweep = Callable[[Scan, Array | None, Array | None], None]
 
 
-class Gauge:
+class Contacts:
     """Reads violations, and gives their gradients in the states. Collective.
 
     Attributes:
@@ -32,16 +34,16 @@ class Gauge:
         width: The number of keys of one sample.
     """
 
-    def __init__(self, walls: Walls, system: System) -> None:
-        self._walls, self._world, self._own = walls, system.ranks.world, system.states
-        self.signs = np.array([sign for sign, _ in walls.sides])
-        self.shape = system.count, len(self.signs), len(walls.sides[0][1]), self._own.total
+    def __init__(self, limit: StateLimit, system: System) -> None:
+        self._limit, self._world, self._own = limit, system.ranks.world, system.states
+        self.signs = np.array([sign for sign, _ in limit.sides])
+        self.shape = system.count, len(self.signs), len(limit.sides[0][1]), self._own.total
         self.width = int(np.prod(self.shape[1:]))
 
     def _violations(self, first: int, states: Array) -> Array:
         """By sample, side, step and unknown."""
         steps, states = slice(first, first + len(states)), states.swapaxes(0, 1)
-        return np.stack([sign * states - wall[steps] for sign, wall in self._walls.sides], 1)
+        return np.stack([sign * states - bound[steps] for sign, bound in self._limit.sides], 1)
 
     def _mine(self, keys: Array) -> tuple[list[Array], Array]:
         """The sample, side, step and unknown of those keys that lie on this rank, and which do."""
@@ -53,15 +55,15 @@ class Gauge:
         """The keys of some contacts, or -1 for those at which no bound holds."""
         keys, local = np.full(len(samples), -1, np.int64), unknowns - self._own.first
         here = (local >= 0) & (local < self._own.size) & np.isin(steps, np.arange(self.shape[2]))
-        for side, (sign, wall) in enumerate(self._walls.sides):
+        for side, (sign, bound) in enumerate(self._limit.sides):
             own = np.flatnonzero(here & (signs == sign))
-            own = own[wall[steps[own].astype(int), local[own]] < 1e19]
+            own = own[bound[steps[own].astype(int), local[own]] < 1e19]
             places = samples[own], np.full(len(own), side), steps[own].astype(int), unknowns[own]
             keys[own] = np.ravel_multi_index(places, self.shape)
         self._world.Allreduce(MPI.IN_PLACE, keys, MPI.MAX)
         return keys
 
-    def peaks(self, point: "ReducedPoint") -> tuple[Array, float]:
+    def peaks(self, sweep: Sweep) -> tuple[Array, float]:
         """Each sample's largest violation, and a tenth of the largest magnitude of a state."""
         peaks, sizes = np.full(self.shape[0], -np.inf), [0.0]
 
@@ -70,15 +72,15 @@ class Gauge:
             peaks[indices] = np.maximum(peaks[indices], own)
             sizes.append(max(states.max(initial=0), -states.min(initial=0)))
 
-        point.scan(visit, None, None)
+        sweep(visit, None, None)
         self._world.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
-        size, beyond = self._world.allreduce(max(sizes), MPI.MAX) / 10, self._walls.beyond
+        size, beyond = self._world.allreduce(max(sizes), MPI.MAX) / 10, self._limit.beyond
         return np.maximum(peaks, beyond) if beyond > 1e-9 * (
-            self._walls.size + size
+            self._limit.size + size
         ) else peaks, size
 
     def read(
-        self, point: "ReducedPoint", keys: Array, floors: Array | None, direction: Array | None
+        self, sweep: Sweep, keys: Array, floors: Array | None, direction: Array | None
     ) -> tuple[Array, Array]:
         """See `Point.entries`. With a direction, it gives their derivatives."""
         (samples, sides, steps, unknowns), _ = self._mine(keys)
@@ -102,7 +104,7 @@ class Gauge:
             places = indices[row], side, first + step, self._own.first + unknown
             found.append((np.ravel_multi_index(places, self.shape), values[wanted]))
 
-        point.scan(visit, among, direction)
+        sweep(visit, among, direction)
         parts = [part for own in self._world.allgather(found) for part in own]
         keys, values = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(keys, kind="stable")
@@ -115,20 +117,19 @@ class Gauge:
         places = rows[mine], steps * self._own.size + unknowns
         return sparse.csr_array((data, places), (count, self.shape[2] * self._own.size))
 
-    def split(self, keys: Array, values: Array) -> Split:
+    def functional(self, keys: Array, values: Array) -> Functional:
         """``values @ violations`` as a functional of each sample."""
         gradients = self._gradients(keys, values, keys // self.width, self.shape[0])
-        return self._walls.split._replace(rest=Linear(gradients, self._own.size))
+        zero = self._limit.functional
+        return zero.having(zero.quadratic, partial(_by_step, gradients, self._own.size))
 
-    def loads(self, keys: Array) -> Callable[[Array, range], Array]:
-        """From some of the keys' places and some steps, to their gradients by step and key."""
-        gradients, size = (
-            self._gradients(keys, 1.0, np.arange(len(keys)), len(keys)),
-            self._own.size,
-        )
+    def loads(self, keys: Array) -> Loads:
+        """The gradients of some contacts, by their places among the keys."""
+        gradients = self._gradients(keys, 1.0, np.arange(len(keys)), len(keys))
+        return partial(_by_step, gradients, self._own.size)
 
-        def loads(rows: Array, steps: range) -> Array:
-            dense = gradients[rows][:, steps.start * size : steps.stop * size].toarray()
-            return dense.reshape(len(rows), len(steps), size).swapaxes(0, 1)
 
-        return loads
+def _by_step(gradients: sparse.csr_array, size: int, rows: Array, steps: range) -> Array:
+    own = gradients[rows]
+    own = own if own.shape[1] == size else own[:, steps.start * size : steps.stop * size]
+    return own.toarray().reshape(len(rows), len(steps), size).swapaxes(0, 1)

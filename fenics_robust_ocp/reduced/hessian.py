@@ -1,9 +1,8 @@
 """The Hessian of a Lagrangian, with its preconditioner and its model, for any kind of PDE."""
 
 import copy
-from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -13,50 +12,28 @@ from ..optimisers.qp.secants import Stiffened
 from ..optimisers.seam import Model
 from ..preconditioner.deflation import deflated, representatives
 from ..preconditioner.fitted import Fitted
+from ..preconditioner.gauss_newton import gauss_newton
 from ..runtime.parallel import Array
-from ..sweeps.fixed import FixedMatrices
-from .lagrangian import Lagrangian
-
-if TYPE_CHECKING:
-    from .point import ReducedPoint
+from ..sweeps.hessian import Misfit
+from ..sweeps.lagrangian import Lagrangian, Summand
 
 _MOST_ROWS = 128  # of a risk's curvature, since each costs a solve and a preconditioning
 _FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES = 16, 64  # in a deflation
 _GUIDING = 0.01  # the accuracy of a product that only shapes a preconditioner
 
 
-class Misfit(Protocol):
-    """The part of a Hessian that takes sweeps."""
-
-    @property
-    def count(self) -> int:
-        """How many samples they visit."""
-
-    def __call__(self, direction: Array, accuracy: float) -> Array:
-        """The product, by PDE solves that may have a relative error."""
-
-    def of_a_few(
-        self, chosen: Array, shares: Array, accuracy: float
-    ) -> AbstractContextManager[Operator]:
-        """The Gauss-Newton term of the mean loss of some samples."""
-
-    def preconditioner(self, fixed: FixedMatrices, known: Operator | None) -> Fitted:
-        """One in the norm of some fixed matrices, which holds a ``known`` part of this already."""
-
-
 class ReducedHessian:
     """``beta R + shift M + misfit``, and the constraints on the control alone. See `Hessian`.
 
-    The misfit holds ``G' W G`` for each risk that curves, where W is its Hessian and row i of G is
-    the gradient of sample i's value. The preconditioner gets that from a few rows.
+    The preconditioner gets the misfit's terms ``G' W G`` from a few rows of G.
     """
 
-    def __init__(self, point: "ReducedPoint", lagrangian: Lagrangian, misfit: Misfit) -> None:
+    def __init__(self, point: Any, lagrangian: Lagrangian, misfit: Misfit) -> None:
         self.point, self.lagrangian, self.misfit, self.shift = point, lagrangian, misfit, 0.0
         self._problem = problem = point.problem
         self._controls, self._comm = problem.controls, problem.controls.ranks.space
-        splits = [*problem.losses, *(own.split for own in lagrangian.others)]
-        self._sweeps = bool(lagrangian.curvatures or any(s.curved or s.bends for s in splits))
+        curved = any(own.curved for own in lagrangian.functionals)
+        self._sweeps = bool(lagrangian.curving or curved or misfit.general)
         self._shared: dict[str, Array] = {}
 
     def __call__(self, direction: Array, accuracy: float = 0.0) -> Array:
@@ -68,7 +45,7 @@ class ReducedHessian:
 
     def _inner(self, accuracy: float) -> float:
         """That of the PDE solves. The inverse magnifies their errors by up to its condition."""
-        if self.lagrangian.curvatures or not (top := self.preconditioner.top):
+        if self.lagrangian.curving or not (top := self.preconditioner.top):
             return 0.0  # since that is not known
         return accuracy / (1 + (1 + self._problem.gamma) * top / self._weight)
 
@@ -77,7 +54,7 @@ class ReducedHessian:
         if self.shift:
             product += self.shift * self._controls.norm_matrix(direction)
         for factor, own in self.lagrangian.certain:
-            product += factor * own(direction) if own.bends else 0
+            product += factor * own(direction) if own.second else 0
         return product
 
     def shifted(self, shift: float) -> "ReducedHessian":
@@ -103,8 +80,8 @@ class ReducedHessian:
         if "stiff" not in self._shared:
             found = [np.zeros((0, self._controls.cost.rows))]
             most = min(_MOST_ROWS, self._controls.most_rows // 4, self.preconditioner.most_rows)
-            for number, curvature in self.lagrangian.curvatures:
-                sizes = curvature.sizes
+            for number, _, _, curvature in self.lagrangian.curving:
+                sizes = curvature.sizes  # type: ignore[union-attr]
                 wanted = np.flatnonzero(sizes > 1e-14 * sizes.max())
                 shares = sizes[wanted] / sizes.sum()
                 if len(wanted) > max(2, most):
@@ -127,16 +104,25 @@ class ReducedHessian:
 
     def deflated(self, inverse: Operator, free: Array | None) -> Operator | None:
         """See `Hessian`. It takes the large eigenvalues from a few samples."""
-        problem, slopes, controls = self._problem, self.lagrangian.slopes, self._controls
-        if self.misfit.count < 3 * _FEWEST_REPRESENTATIVES or not problem.losses[0].bowl.convex:
+        problem, controls, samples = self._problem, self._controls, self.misfit.samples
+        slopes, convex = (
+            self.lagrangian.summands[0].slopes,
+            problem.system.losses[0].quadratic.convex,
+        )
+        if samples.count < 3 * _FEWEST_REPRESENTATIVES or not convex:
             return None
         slopes = problem.weights if slopes is None else np.maximum(slopes, 0)
-        count = np.clip(self.misfit.count // 16, _FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES)
+        count = np.clip(samples.count // 16, _FEWEST_REPRESENTATIVES, _MOST_REPRESENTATIVES)
         chosen = representatives(slopes + problem.gamma * problem.weights, count)
         scale = np.sqrt(controls.norm_matrix.diagonal()) * (1 if free is None else free)
-        with self.misfit.of_a_few(*chosen, self._inner(_GUIDING)) as misfit:
+        model = Lagrangian([Summand(0, gauss_newton(self.misfit, None))], problem.gamma)
+        misfit, accuracy = Misfit(samples.subset(*chosen), model, False), self._inner(_GUIDING)
 
-            def product(d: Array) -> Array:
-                return misfit(d) + gram_product(self._stiff, d, self._comm) + self._of_control(d)
+        def product(d: Array) -> Array:
+            stiff = gram_product(self._stiff, d, self._comm)
+            return misfit(d, accuracy) + stiff + self._of_control(d)
 
+        try:
             return deflated(inverse, product, scale, controls.ranks)
+        finally:
+            misfit.samples.release()

@@ -1,61 +1,100 @@
 """A functional's terms in the control alone, which take no PDE solves."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..discretization.functional import Bowl
-from ..discretization.limits import Split
+from ..discretization.functional import Functional
+from ..discretization.quadratic import Quadratic
+from ..discretization.system import System
 from ..errors import UndefinedError
-from ..runtime.parallel import Array, total
-
-if TYPE_CHECKING:
-    from .point import Reduced
+from ..linalg.sparse import multiply_rows
+from ..runtime.parallel import Array, largest, total
+from ..statement.time_steps import CONTROL, PREVIOUS_CONTROL
 
 
 class OfControl:
-    """``sum_n width_n c(u^n)`` at a control, for the first sample and perhaps at some states."""
+    """A functional over all the steps at a control, for the first sample and perhaps some states.
+
+    Attributes:
+        second: Its second derivatives in the control, and in the previous one.
+        joins_steps: Whether it has any in the latter.
+    """
 
     def __init__(
-        self, problem: "Reduced", split: Split, control: Array, states: Array | None = None
+        self, system: System, functional: Functional, control: Array, states: Array | None = None
     ) -> None:
-        self._problem, scenarios = problem, problem.system.scenarios
-        self._rest: Any = split.rest
-        self.bends: Any = split.bends
-        first, self._inputs = scenarios.at(np.zeros(1, int)), []
-        for step, row in enumerate(problem.by_step(control)):
-            inputs = scenarios.timeline.at(first, step) if scenarios.timeline else first
-            own = None if states is None else np.atleast_2d(states)[step]
-            self._inputs.append(scenarios.moved(inputs, own, row))
+        self._system, self._functional, scenarios = system, functional, system.scenarios
+        blocks = functional.second.items()
+        self.second = {pair: term for pair, term in blocks if pair[0].kind == pair[1].kind == "u"}
+        self.joins_steps = any(variable.lag for pair in self.second for variable in pair)
+        first, rows = scenarios.at(np.zeros(1, int)), {"y": states, "u": system.by_step(control)}
+        known: list[Any] = [own for own in system.problem._variables if rows[own.kind] is not None]
+        self._inputs = [
+            scenarios.moved(
+                scenarios.at_step(first, step),
+                {own: rows[own.kind][step - own.lag] for own in known if own.lag <= step},  # type: ignore[index]
+            )
+            for step in range(system.steps)
+        ]
 
     def value(self) -> float:
         """The value."""
-        problem, values = self._problem, [self._rest.values(own)[0, 0] for own in self._inputs]
-        value = total(problem.system.ranks.space, problem.widths @ values)
-        if not np.isfinite(value := problem.system.ranks.world.bcast(float(value))):
+        ranks, functional = self._system.ranks, self._functional
+        values = [functional.values(own)[0, 0] for own in self._inputs]  # type: ignore[misc]
+        value = ranks.world.bcast(float(total(ranks.space, functional.weights @ values)))
+        if not np.isfinite(value):
             raise UndefinedError("A constraint on the control is NaN or infinite.")
         return value
+
+    def _of_steps(self, term: Any) -> Array:
+        return self._functional.weights[:, None] * np.vstack(
+            [*map(term.coefficients, self._inputs)]
+        )
 
     @cached_property
     def gradient(self) -> Array:
         """The gradient."""
-        rows = np.vstack([*map(self._rest.on_control, self._inputs)])
-        return self._problem.joined(self._problem.widths[:, None] * rows)
+        rows = np.zeros((self._system.steps, self._system.controls.size))
+        for (_, lag), term in self._functional.gradients.items():
+            rows[: len(rows) - lag] += self._of_steps(term)[lag:]
+        return self._system.joined(rows)
 
     @cached_property
-    def _entries(self) -> Array:
-        """Those of each step's term of the Hessian."""
-        adjoint = np.zeros((1, self._problem.system.states.size))
-        pairs = zip(self._inputs, self._problem.widths[:, None], strict=True)
-        return np.vstack([self.bends.blocks["uu"](self.bends.weighted(*p, adjoint)) for p in pairs])
+    def _coefficients(self) -> dict[Any, Array]:
+        return {pair: self._of_steps(term) for pair, term in self.second.items()}
 
     def __call__(self, direction: Array) -> Array:
         """The product with the Hessian."""
-        rows = np.ascontiguousarray(self._problem.by_step(direction))
-        return self._problem.joined(self.bends.families["uu"].multiply(self._entries, rows))
+        given = self._system.by_step(direction)
+        rows, steps = np.zeros(given.shape), len(given)
+        for pair, coefficients in self._coefficients.items():
+            first, family = max(variable.lag for variable in pair), self.second[pair].family
+            for out, of in dict.fromkeys([pair, pair[::-1]]):
+                own = given[first - of.lag : steps - of.lag]
+                product = family.multiply(coefficients[first:], own, (out, of) != pair)
+                rows[first - out.lag : steps - out.lag] += product
+        return self._system.joined(rows)
 
-    def bowl(self) -> Bowl:
-        """The Hessian of one step, averaged over the time."""
-        entries = np.nan_to_num(self._entries.sum(axis=0), False, 0, 0, 0)
-        return Bowl(self.bends.families["uu"].matrix(entries / self._problem.widths.sum()))
+    @cached_property
+    def rates(self) -> Array | None:
+        """If it holds ``(u^n - u^(n-1))' Q_n (u^n - u^(n-1)) / 2``, the trace of each Q_n."""
+        if (pair := (CONTROL, PREVIOUS_CONTROL)) not in self.second or len(self._system.spans) == 1:
+            return None
+        diagonals = multiply_rows(self.second[pair].family.diagonal_map(), self._coefficients[pair])
+        ranks = self._system.ranks
+        traces = ranks.world.bcast(total(ranks.space, -np.nan_to_num(diagonals).sum(axis=1)))
+        return traces if traces.min() >= 0 and traces.any() else None
+
+    def quadratic(self) -> Quadratic:
+        """The Hessian in one row of the control, without the `rates`, averaged over the time."""
+        spans, parts = self._system.spans, []
+        for (one, other), rows in self._coefficients.items():
+            rows = rows[other.lag * (self.rates is None) :]
+            mean = np.nan_to_num(rows.sum(axis=0), False, 0, 0, 0) / spans.sum()
+            part, joined = self.second[one, other].family.matrix(mean), self.rates is not None
+            parts += [part] if one == other else [part, part.T] * (joined or len(spans) == 1)
+        whole = sum(parts[1:], parts[0])
+        rounding = 1e-12 * largest(whole.comm, parts[0].local.data) * (self.rates is not None)
+        return Quadratic(whole.with_values(whole.local.data * (abs(whole.local.data) >= rounding)))

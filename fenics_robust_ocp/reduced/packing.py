@@ -1,11 +1,10 @@
 """The samples that count under a risk measure, packed into batches of their own."""
 
-from typing import Any
-
 import numpy as np
 
 from ..preconditioner.deflation import representatives
 from ..runtime.parallel import Array
+from ..sweeps.samples import Samples
 
 _OTHERS = 128
 _LARGEST_SAMPLED_GAMMA = 1.0
@@ -19,15 +18,18 @@ class Packing:
     of those are drawn by their part in the variance, since at times a few samples have most of it.
     """
 
-    def __init__(self, gamma: float) -> None:
-        self._gamma, self._counting = gamma, np.zeros(0, bool)
-        self._few: Any = None
+    def __init__(self, samples: Samples, gamma: float) -> None:
+        self._samples, self._gamma, self._counting = samples, gamma, np.zeros(0, bool)
+        self._few: Samples | None = None
 
-    def covering(self, samples: Any, given: Array, counting: Array, energies: Array | None) -> Any:
-        """Some `Samples` or `Marches` that include the marked ones, given the weights of all.
+    def covering(self, counting: Array | None, energies: Array | None) -> Samples:
+        """Some samples that include the marked ones; all, if none are marked.
 
         Sums over them need not be exact if there are the ``energies`` of `Sums`.
         """
+        samples, given = self._samples, self._samples.weights
+        if counting is None or not samples.may_pack:
+            return samples
         size = np.count_nonzero(counting) + _OTHERS * (self._gamma > 0)
         sampled = 0.0 if energies is None else _LARGEST_SAMPLED_GAMMA
         if not 0 < 2 * size <= samples.count or self._gamma > sampled:

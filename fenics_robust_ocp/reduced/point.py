@@ -1,247 +1,179 @@
-"""What steady problems and those in time share behind the seam."""
+"""One control of a reduced problem: the values there, and the derivatives."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..discretization.limits import Functional, Split, Walls
-from ..discretization.system import System
-from ..optimisers.controls import Controls
-from ..optimisers.seam import Multipliers, Quantity
-from ..runtime.parallel import Array
-from ..statement import forms
-from ..statement.risk import Curvature, CVaR, Entropic, Mean, is_mean
-from ..sweeps.fixed import FixedMatrices
-from .contacts import Gauge, Scan
-from .hessian import Misfit, ReducedHessian
-from .lagrangian import Lagrangian, Summand
+from ..discretization.functional import Functional
+from ..discretization.limits import StateLimit
+from ..errors import ProblemError, UndefinedError
+from ..optimisers.seam import Multipliers
+from ..runtime.parallel import Array, anywhere, dot
+from ..statement.risk import is_mean
+from ..sweeps.backward import PullBack
+from ..sweeps.forward import forward
+from ..sweeps.hessian import misfit_of
+from ..sweeps.lagrangian import Lagrangian, Summand
+from ..sweeps.rows import gradients_of
+from ..sweeps.samples import Samples
+from ..sweeps.single import Single
+from ..sweeps.sums import Sums, energy, mean_states, sums_of
+from ..sweeps.visit import Control, Visit
+from .contacts import Scan
+from .hessian import ReducedHessian
 from .of_control import OfControl
 from .packing import Packing
-from .preconditioners import Preconditioners
-
-
-class Sums(NamedTuple):
-    """What one sweep adds up.
-
-    Attributes:
-        losses: One for each sample of the ensemble.
-        mean: The mean state.
-        variance: That of the state's point values.
-        spread: ``E |y - E y|_O^2``.
-        energies: For each sample, about ``|y - E y|_O^2``.
-    """
-
-    losses: Array
-    mean: Array
-    variance: Array
-    spread: float
-    energies: Array
-
-
-class Reduced:
-    """The part of a `ReducedProblem` that does not depend on the kind of PDE.
-
-    Attributes:
-        widths: The length of each step; a steady problem has one of length one.
-        losses: The loss, and in time the final loss.
-    """
-
-    widths: Array
-    losses: list[Split]
-
-    def __init__(
-        self, system: System, fixed: FixedMatrices, weights: Array, beta: float, gamma: float
-    ) -> None:
-        self.system, self.fixed, self.weights = system, fixed, weights
-        self.beta, self.gamma, self.quadratic = beta, gamma, system.problem._quadratic
-        self.packing, self.packing_alone = Packing(gamma), Packing(0.0)
-        self.preconditioners = Preconditioners(fixed)
-
-    def controls_of(self, fixed: FixedMatrices) -> Controls:
-        """The space of the control, in the norm of some fixed matrices."""
-        return fixed.controls
-
-    def by_step(self, control: Array) -> Array:
-        """A control with a row for each step."""
-        return control[..., None, :]
-
-    def joined(self, rows: Array) -> Array:
-        """The transpose of that."""
-        return rows[..., 0, :]
-
-    @cached_property
-    def controls(self) -> Controls:
-        """See `ReducedProblem`."""
-        return self.controls_of(self.fixed)
-
-    @cached_property
-    def quantities(self) -> list[Quantity]:
-        """See `ReducedProblem`."""
-        problem = self.system.problem
-        affine = not any(own.curved or own.bends for own in self.losses)
-        found = [Quantity(0, "loss", problem.risk, self.weights, -np.inf, np.inf, affine=affine)]
-        for number, limit in enumerate(self.system.limits, 1):
-            given: Any = limit.constraint
-            affine = (problem._affine or limit.certain) and not limit.split.curved
-            own = Quantity(number, repr(given), Mean(), self.weights, -np.inf, 0.0, limit.size)
-            if isinstance(limit, Walls):
-                risk = None if given.level is None else CVaR(given.level)
-                own = own._replace(risk=risk, width=self.gauge(number).width, fixed=limit.beyond)
-            else:
-                affine, (lower, upper) = affine and not limit.split.bends, limit.bounds
-                own = own._replace(risk=Mean() if limit.certain else given.risk)
-                own = own._replace(lower=lower, upper=upper)
-            found.append(own._replace(affine=affine))
-        return found
-
-    def gauge(self, number: int) -> Gauge:
-        """That of a bound on the state."""
-        return Gauge(self.system.limits[number - 1], self.system)
-
-    @cached_property
-    def convex(self) -> bool:
-        """See `ReducedProblem`."""
-        splits = [self.losses, *([limit.split] for limit in self.system.limits)]
-        for number, (own, parts) in enumerate(zip(self.quantities, splits, strict=True)):
-            plain = own.risk is not None and is_mean(own.risk)
-            rising = plain or own.risk is None or isinstance(own.risk, CVaR | Entropic)
-            rising &= self.weights.min() >= 0
-            if not (self.quadratic and rising) or (own.lower > -np.inf and not own.affine & plain):
-                return False
-            if number and self.system.limits[number - 1].certain and not own.affine:
-                parts = [Split(OfControl(self, parts[0], self._given).bowl())]
-            if not all(part.bends is None and part.bowl.convex for part in parts):
-                return False
-        return True
-
-    @cached_property
-    def has_misfit(self) -> bool:
-        """Whether the loss's Hessian in the control is like ``S' O S``, for the states' response S.
-
-        That of a linear loss may be too, if the control is a source. But a design whose density is
-        filtered has bounds and a nonlinear equation, and there no surrogate repays its factors.
-        """
-        problem = self.system.problem
-        if any(own.curved for own in self.losses):
-            return True
-        bent = any(own.bends and {*own.bends.blocks} - {"uu"} for own in self.losses)
-        coupling = forms.derivative(problem.residual, [problem.control])
-        source = not (self.controls.constrained or forms.degree(coupling, problem._states))
-        return bent and not problem.time and (problem._affine or source)
-
-    @cached_property
-    def _given(self) -> Array:
-        control = self.system.scenarios.start[1]
-        control = np.nan_to_num(control) if self.quadratic else control
-        return np.resize(control, self.controls.cost.rows)
-
-    @property
-    def start(self) -> Array:
-        """See `ReducedProblem`. The user's values count unless the minimum is unique."""
-        plain = self.quadratic and not (self.controls.constrained or self.system.limits)
-        return self._given * (not (self.beta and (plain or self.convex)))
-
-    def release(self) -> None:
-        """See `ReducedProblem`."""
-        self.packing.release()
-        self.packing_alone.release()
 
 
 class ReducedPoint:
-    """The part of a `Point` that does not depend on the kind of PDE."""
+    """A `Point`, whose states are solved when they are first needed.
 
-    def __init__(self, problem: Reduced, control: Array) -> None:
-        self.problem: Any = problem
-        self.control, self._system = control, problem.system
+    Args:
+        problem: The `Reduced` problem.
+        control: The control.
+        near: A point nearby.
+    """
+
+    def __init__(self, problem: Any, control: Control, near: "ReducedPoint | None" = None) -> None:
+        self.problem, self.control, self._system = problem, control.vector, problem.system
+        self.samples: Samples = problem.samples.at(control)
+        self._near = None if near is None else near.sums.mean
+        self._stays_definite: bool = near is not None and near._definite
+        self._definite: bool = False  # whether the operators are, as far as their factors show
         self._values: dict[int, tuple[Array, float]] = {}
         self._certain: dict[int, OfControl] = {}
+        self._latest: tuple[Any, Any] = None, None
 
     @cached_property
     def sums(self) -> Sums:
         """The losses and the states' statistics."""
-        return self._sums()
+        problem, samples, along = self.problem, self.samples, None
+        if problem.memory and not problem.gamma and is_mean(self._system.problem.risk):
+            # Factors that are not kept serve the gradient while they are there.
+            along = None if samples.keeps_all() else PullBack(samples, self.lagrangian(()).adjoints)
+        sums = self._sums(self._system.losses, self._near, along)
+        self._definite = not anywhere(samples.ranks.world, samples.control.indefinite)
+        if self._stays_definite and not self._definite:  # beyond that lies another problem
+            raise UndefinedError(
+                "The operator is singular on the way there, as if a coefficient changed its sign "
+                "or a cell turned over. Add bounds, or a cost that keeps the control from that."
+            )
+        self._near = None
+        return sums
+
+    def _sums(
+        self, functionals: Sequence[Functional], near: Array | None, along: Any = None
+    ) -> Sums:
+        sums = sums_of(self.samples, functionals, near, along)
+        if np.isfinite(sums.losses).all():
+            return sums
+        what = f"The {functionals[0].name} of sample {np.argmin(np.isfinite(sums.losses))}"
+        if near is not None:
+            raise UndefinedError(f"{what} is NaN or infinite.")
+        if self.problem.quadratic:
+            raise ProblemError(f"{what} is NaN or infinite. Check the Functions in it.")
+        start = self._system.scenarios.describe(None, self._system.by_row(self.control)[0])
+        raise ProblemError(
+            f"{what} is NaN or infinite at the starting values: {start}, and the state that it "
+            "gives. Start from a control at which the loss is defined."
+        )
 
     @property
     def losses(self) -> Array:
         """The loss of each sample, on every rank."""
         return self.sums.losses
 
-    def _sums(self) -> Sums:
-        raise NotImplementedError
+    @cached_property
+    def remainder(self) -> float:
+        """See `Point`."""
+        system, problem = self._system, self.problem
+        cost = system.summed_cost(self.samples.control.rows[: len(system.summed_cost.steps)])
+        value = problem.gamma / 2 * self.sums.spread + problem.beta * cost
+        if system.problem.sparsity:
+            every = system.spans.sum() * abs(system.controls.fixed)
+            every[system.controls.dofs] = system.spans @ abs(system.by_row(self.control))
+            value += system.problem.sparsity * dot(system.ranks.space, system.lumped_mass, every)
+        return float(value)
 
-    def _losses_of(self, number: int) -> Array:
-        """Each sample's value of a constraint's functional."""
-        raise NotImplementedError
+    @cached_property
+    def magnitude(self) -> float:
+        """See `Point`."""
+        losses = self._system.losses
+        whole = self.sums.spread + energy(losses, self.sums.mean)
+        general = any(own.values is not None for own in losses)
+        return self._system.ranks.world.bcast(max(whole, self.values(0)[1] * general))
 
-    def scan(self, visit: Scan, among: Array | None, direction: Array | None) -> None:
-        """Show the states or their changes along a direction, at least of the marked samples."""
-        raise NotImplementedError
-
-    def _rows(self, number: int, owners: Array, loads: Callable[..., Array] | None) -> Array:
-        """The gradients of some samples' functionals, or else of the `Gauge.loads` on them."""
-        raise NotImplementedError
-
-    def _derivative(self, summand: Summand) -> Array:
-        raise NotImplementedError
-
-    def _gradient(self, lagrangian: Lagrangian) -> Array:
-        """That of the cost, the variance and what depends on the samples."""
-        raise NotImplementedError
-
-    def _misfit(self, lagrangian: Lagrangian, exact: bool) -> Misfit:
-        raise NotImplementedError
-
-    def _limit(self, number: int) -> Functional | Walls | None:
-        return self._system.limits[number - 1] if number else None
+    def _is_bound(self, number: int) -> bool:
+        return bool(number) and isinstance(self._system.limits[number - 1], StateLimit)
 
     def _of_control(self, number: int) -> OfControl | None:
         """A constraint, if it needs no states."""
-        if (limit := self._limit(number)) and limit.certain and number not in self._certain:
-            self._certain[number] = OfControl(self.problem, limit.split, self.control)
+        if number and number not in self._certain and self._system.limits[number - 1].certain:
+            (functional,) = self._system.functionals(number)
+            self._certain[number] = OfControl(self._system, functional, self.control)
         return self._certain.get(number)
 
     def values(self, number: int) -> tuple[Array, float]:
         """See `Point`."""
         if number not in self._values:
             weights, values = self.problem.weights, self.losses
-            if isinstance(self._limit(number), Walls):
-                self._values[number] = self.problem.gauge(number).peaks(self)
+            if self._is_bound(number):
+                self._values[number] = self.problem.contacts(number).peaks(self._scan)
                 return self._values[number]
             if (certain := self._of_control(number)) is not None:
                 values = np.full(len(weights), certain.value())
             elif number:
-                values = self._losses_of(number)
+                values = self._sums(self._system.functionals(number), self.sums.mean).losses
             self._values[number] = values, float(abs(weights) @ abs(values))
         return self._values[number]
 
     def entries(self, number: int, keys: Array, floors: Array | None = None) -> tuple[Array, Array]:
         """See `Point`. Only bounds on the state are asked."""
-        return self.problem.gauge(number).read(self, keys, floors, None)
+        return self.problem.contacts(number).read(self._scan, keys, floors, None)
 
     def rates(self, number: int, keys: Array, direction: Array) -> Array:
         """Likewise."""
-        return self.problem.gauge(number).read(self, keys, None, direction)[1]
+        return self.problem.contacts(number).read(self._scan, keys, None, direction)[1]
+
+    def _scan(self, look: Scan, among: Array | None, direction: Array | None) -> None:
+        """Show the states or their changes along a direction, at least of the marked samples."""
+        change = None if direction is None else Control(self._system, direction, "passing")
+        at_hand = change is None and (self.samples.keeps_all("states") or self.samples.keeps_all())
+
+        def show(visit: Visit) -> None:
+            if among is None or among[visit.indices].any():
+                for segment in forward(visit, change, change is None):
+                    look(
+                        visit.indices, segment.steps.start, (segment.changes or segment.states).rows
+                    )
+
+        self._covering(self.problem.packing_alone, None if at_hand else among).sweep(show)
+
+    def _covering(self, packing: Packing, counting: Array | None, exact: bool = True) -> Samples:
+        energies = None if exact or counting is None else self.sums.energies
+        return packing.covering(counting, energies).at(self.samples.control)
 
     def rows(self, number: int, keys: Array) -> Array:
         """See `Point`."""
         if not len(keys):
             return np.zeros((0, len(self.control)))
-        if not isinstance(self._limit(number), Walls):
-            return self._rows(number, keys, None)
-        gauge = self.problem.gauge(number)
-        return self._rows(number, keys // gauge.width, gauge.loads(keys))
+        if not self._is_bound(number):
+            return gradients_of(self.samples, keys, self._system.functionals(number))
+        contacts = self.problem.contacts(number)
+        return gradients_of(self.samples, keys // contacts.width, (), contacts.loads(keys))
 
     def _summand(self, term: Multipliers) -> Summand:
         number, slopes = term.number, np.zeros(len(self.problem.weights))
-        curvature, limit = term.curvature or Curvature(np.zeros(0)), self._limit(number)
-        if isinstance(limit, Walls):
-            gauge = self.problem.gauge(number)
-            slopes[term.keys // gauge.width] = 1
-            return Summand(number, gauge.split(term.keys, term.values), slopes, curvature)
+        curvature = term.curvature if term.curvature and term.curvature.sizes.any() else None
+        if self._is_bound(number):
+            contacts = self.problem.contacts(number)
+            slopes[term.keys // contacts.width] = 1
+            return Summand(number, [contacts.functional(term.keys, term.values)], slopes, curvature)
         slopes[term.keys] = term.values
-        return Summand(number, limit.split if limit else None, slopes, curvature)
+        return Summand(number, self._system.functionals(number), slopes, curvature)
 
     def of_risk(self) -> list[Multipliers]:
         """The terms with which the Lagrangian has the objective's derivatives."""
@@ -251,49 +183,71 @@ class ReducedPoint:
         return [Multipliers(0, np.arange(len(weights)), *risk._expansion(self.losses, weights))]
 
     def lagrangian(self, terms: Sequence[Multipliers]) -> Lagrangian:
-        """Some terms, sorted by what their derivatives take."""
-        found = Lagrangian(None, Curvature(np.zeros(0)), [], [])
+        """Some terms, as the sweeps take them. It lacks the mean states."""
+        summands, certain = [Summand(0, self._system.losses)], []
         for term in terms:
-            if (certain := self._of_control(term.number)) is not None:
-                found.certain.append((float(term.values.sum()), certain))
-            elif (own := self._summand(term)).number:
-                found.others.append(own)
+            if (own := self._of_control(term.number)) is not None:
+                certain.append((float(term.values.sum()), own))
+            elif term.number:
+                summands.append(self._summand(term))
             else:
-                found = found._replace(slopes=own.slopes, curvature=own.curvature)
-        return found
+                summands[0] = self._summand(term)
+        return Lagrangian(summands, self.problem.gamma, certain=certain)
+
+    def _centred(self, lagrangian: Lagrangian) -> Lagrangian:
+        if not lagrangian.gamma or lagrangian.observed:
+            return lagrangian
+        known = "sums" in vars(self)
+        return lagrangian.about(self.sums.mean if known else mean_states(self.samples))
 
     def derivative(self, term: Multipliers) -> Array:
         """See `Point`."""
         if (certain := self._of_control(term.number)) is not None:
             return term.values.sum() * certain.gradient
-        return self._derivative(self._summand(term))
+        lagrangian = Lagrangian([self._summand(term)])
+        samples = self._covering(self.problem.packing_alone, lagrangian.counting(False))
+        return lagrangian.gradient(samples)
 
     def gradient(self, terms: Sequence[Multipliers] = ()) -> Array:
         """See `Point`."""
-        lagrangian = self.lagrangian(terms)
-        self._latest = terms, lagrangian
-        gradient = self._gradient(lagrangian)
+        lagrangian, gradient = self.lagrangian(terms), self._of_cost()
+        lagrangian = lagrangian if self.samples.solvers.shared else self._centred(lagrangian)
+        self._latest, (loss, *others) = (terms, lagrangian), lagrangian.summands
+        plain = self.problem.memory and loss.slopes is None and not others
+        if plain and self.sums.gradient is not None:
+            gradient += self.sums.gradient
+        else:
+            samples = self._covering(self.problem.packing, lagrangian.counting(False))
+            gradient += lagrangian.gradient(samples)
         for factor, certain in lagrangian.certain:
             gradient += factor * certain.gradient
         return gradient
 
+    def gradient_under(self, weights: Array, slopes: Array | None = None) -> Array:
+        """The objective's gradient if the samples had other weights, in the variance too."""
+        samples = self.samples.weighted(weights)
+        lagrangian = Lagrangian([Summand(0, self._system.losses, slopes)], self.problem.gamma)
+        lagrangian = lagrangian.about(mean_states(samples)) if lagrangian.gamma else lagrangian
+        return lagrangian.gradient(samples) + self._of_cost()
+
+    def _of_cost(self) -> Array:
+        system, cost = self._system, self._system.summed_cost
+        rows = system.cost.hessian(self.samples.control.rows[: len(cost.steps)])
+        rows += cost.slopes
+        rows *= self.problem.beta * cost.weights[:, None]
+        return system.joined(rows)
+
     def hessian(self, terms: Sequence[Multipliers] = (), exact: bool = True) -> ReducedHessian:
         """See `Point`. The gradient's adjoints serve again if it was given the very same terms."""
-        known, lagrangian = vars(self).get("_latest", (None, None))
+        if not (exact or terms) and (few := self.problem.stand_in) is not None:
+            return ReducedPoint(few, self.samples.control, self).hessian()
+        known, lagrangian = self._latest
         lagrangian = lagrangian if known is terms else self.lagrangian(terms)
-        return ReducedHessian(self, lagrangian, self._misfit(lagrangian, exact))
+        lagrangian = self._centred(lagrangian) if self._system.second else lagrangian
+        samples = self._covering(self.problem.packing, lagrangian.counting(True), exact)
+        return ReducedHessian(self, lagrangian, misfit_of(samples, lagrangian))
 
-
-def rounds(owners: Array, indices: Array, first: int | None) -> Iterator[tuple[Array, Array]]:
-    """Share out rows with some rising ``owners`` among the samples of a group, one at a time each.
-
-    Each round gives the places in the group, and the rows. If the group is a run of the owners
-    themselves, it starts at the row ``first``.
-    """
-    if first is not None:
-        yield np.arange(len(indices)), first + np.arange(len(indices))
-        return
-    starts, ends = np.searchsorted(owners, indices), np.searchsorted(owners, indices, "right")
-    for turn in range((ends - starts).max()):
-        places = np.flatnonzero(starts + turn < ends)
-        yield places, starts[places] + turn
+    def single(self, terms: Sequence[Multipliers]) -> Single:
+        """A way to any one sample's states and adjoints, which holds no factors."""
+        lagrangian = replace(self.lagrangian(terms), certain=())
+        return Single(self.samples.single(), self.control, self.sums, self._centred(lagrangian))

@@ -1,21 +1,20 @@
 """Which preconditioner serves a Hessian, and when a new one is worth its calibration."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from ..discretization.functional import Bowl
+from ..discretization.quadratic import Quadratic
 from ..linalg.lanczos import Operator, noise
 from ..linalg.sparse import Matrix
 from ..preconditioner.fitted import Fitted
+from ..preconditioner.kinds import calibrated
 from ..preconditioner.plain import Plain
 from ..runtime.parallel import Array, anywhere, total
 from ..sweeps.fixed import FixedMatrices
+from .hessian import ReducedHessian
 from .of_control import OfControl
-
-if TYPE_CHECKING:
-    from .hessian import ReducedHessian
 
 # A calibration costs about two products. It pays once the samples' slopes have moved this far in
 _LARGEST_DRIFT = 0.8  # all, or a control on which the Hessian depends by this share of its size,
@@ -31,35 +30,36 @@ class Preconditioners:
 
     Attributes:
         current: The one in use, if any.
-        guide: If these samples cannot make one, a way from a control to one.
+        substitute: If these samples cannot make one, a way from a control to one.
     """
 
     def __init__(self, fixed: FixedMatrices) -> None:
         self._fixed = self._used = fixed
         self.current: Fitted | None = None
-        self.guide: Callable[[Array], Fitted] | None = None
+        self.substitute: Callable[[Array], Fitted] | None = None
         self._made_for: tuple[Array | None, Array | None, dict[int, float]] = None, None, {}
 
-    def __call__(self, hessian: "ReducedHessian") -> Fitted:
+    def __call__(self, hessian: ReducedHessian) -> Fitted:
         """The one for a Hessian."""
         point, problem, lagrangian = hessian.point, hessian.point.problem, hessian.lagrangian
-        if self.guide is not None:
-            return self.guide(point.control)
-        curved = (own for own in lagrangian.others if own.split and own.split.curved)
+        if self.substitute is not None:
+            return self.substitute(point.control)
+        loss, *others = lagrangian.summands
+        curved: Any = (own for own in others if own.functionals[0].curved)
         factors = {own.number: float(abs(own.slopes).sum()) for own in curved}
-        now, weight = (lagrangian.slopes, point.control, factors), problem.beta + hessian.shift
-        norm, offset, known = self._norm(hessian, weight)
+        now, weight = (loss.slopes, point.control, factors), problem.beta + hessian.shift
+        norm, rates, offset, known = self._norm(hessian, weight)
         plain = not (factors or problem.has_misfit)
         stale = self.current is None or plain != isinstance(self.current, Plain)
-        if stale or self._differs(norm) or self._has_moved(hessian, *now):
+        if stale or self._differs(norm, rates) or self._has_moved(hessian, *now):
             self.current = None  # its factors, before the next one's are made
             self._made_for, self._used = now, self._fixed
-            if self._differs(norm):
-                self._used = self._fixed.with_norm(norm)
+            if self._differs(norm, rates):
+                self._used = self._fixed.with_norm(norm, rates)
             if plain:
                 self.current = self._plain(hessian, known)
             else:
-                self.current = hessian.misfit.preconditioner(self._used, known)
+                self.current = calibrated(hessian.misfit, self._used, known)
         assert self.current is not None
         self.current.offset = offset
         if hessian.shift and problem.beta:  # for every smaller shift too
@@ -67,38 +67,51 @@ class Preconditioners:
         return self.current
 
     def _norm(
-        self, hessian: "ReducedHessian", weight: float
-    ) -> tuple[Matrix, float, Operator | None]:
-        """N and k with ``(weight + k) N = weight M + K``, and the loss's part of K as a map."""
-        point, problem, norm = hessian.point, hessian.point.problem, self._fixed.norm
-        parts = [
-            factor * own.bowl().hessian for factor, own in hessian.lagrangian.certain if own.bends
-        ]
-        known = None
-        for loss in problem.losses[:1]:
-            if loss.rest and loss.rest.on_control and loss.bends and "uu" in loss.bends.blocks:
-                known = OfControl(problem, loss, point.control, point.sums.mean)
-                parts.append(known.bowl().hessian)
-        world = problem.controls.ranks.world
-        if not parts or not world.bcast((bowl := Bowl(sum(parts[1:], parts[0]))).convex):
-            return norm, 0.0, None
-        sums = total(norm.comm, [own.diagonal().sum() for own in (bowl.hessian, norm)])
-        offset = world.bcast(float(sums[0] / sums[1]))
-        share = max(weight, 1e-8 * offset)  # or a singular K would leave N singular after rounding
-        return 1 / (share + offset) * (share * norm + bowl.hessian), offset, known
+        self, hessian: ReducedHessian, weight: float
+    ) -> tuple[Matrix, Array | None, float, Operator | None]:
+        """N and k with ``(weight + k) N = weight M + K``, and the loss's part of K as a map.
 
-    def _differs(self, norm: Matrix) -> bool:
-        """Whether a norm does from the one in use, on single unknowns or on a constant."""
+        N is given by its matrix for one step, and its rates in time.
+        """
+        point, problem, norm = hessian.point, hessian.point.problem, self._fixed.norm
+        loss, known = problem.system.losses[0], None
+        terms = [(factor, own) for factor, own in hessian.lagrangian.certain if own.second]
+        if not loss.steps.start and any(a.kind == b.kind == "u" for a, b in loss.second):
+            terms.append(
+                (1.0, known := OfControl(problem.system, loss, point.control, point.sums.mean))
+            )
+        parts, world = (
+            [f * own.quadratic().hessian for f, own in terms],
+            problem.controls.ranks.world,
+        )
+        if not parts or not world.bcast((added := Quadratic(sum(parts[1:], parts[0]))).convex):
+            return norm, None, 0.0, None
+        sums = world.bcast(
+            total(norm.comm, [own.diagonal().sum() for own in (added.hessian, norm)])
+        )
+        offset, each = (
+            float(sums[0] / sums[1]),
+            [f * own.rates for f, own in terms if f > 0 and own.rates is not None],
+        )
+        share = max(weight, 1e-8 * offset)  # or a singular K would leave N singular after rounding
+        rates = np.sum(each, axis=0) / (sums[1] * (share + offset)) if each else None
+        return 1 / (share + offset) * (share * norm + added.hessian), rates, offset, known
+
+    def _differs(self, norm: Matrix, rates: Array | None) -> bool:
+        """Whether a norm does from the one in use: on single unknowns, a constant or in time."""
         used, ones = self._used.norm, np.ones(norm.rows)
         if norm is used:
             return False
-        new, old = (np.append(m.diagonal(), total(m.comm, m(ones).sum())) for m in (norm, used))
+        new, old = (
+            np.append(m.diagonal(), [total(m.comm, m(ones).sum()), 0 if r is None else r.sum()])
+            for m, r in ((norm, rates), (used, self._used.rates))
+        )
         far = (new > _LARGEST_FACTOR * old) | (old > _LARGEST_FACTOR * new)
         return anywhere(self._fixed.system.ranks.world, far)
 
     def _has_moved(
         self,
-        hessian: "ReducedHessian",
+        hessian: ReducedHessian,
         slopes: Array | None,
         control: Array,
         factors: dict[int, float],
@@ -116,18 +129,15 @@ class Preconditioners:
             return False
         return problem.controls.relative_error(control - old_control, control) > _LARGEST_MOVE
 
-    def _plain(self, hessian: "ReducedHessian", known: Operator | None) -> Plain:
+    def _plain(self, hessian: ReducedHessian, known: Operator | None) -> Plain:
         """With the size of the other terms on a rough control."""
         problem, size = hessian.point.problem, 0.0
-        controls = problem.controls_of(self._used)
-        if (
-            any(own.bends for own in problem.losses)
-            or any(own.split and own.split.bends for own in hessian.lagrangian.others)
-            or any(own.bends for _, own in hessian.lagrangian.certain)
-        ):
+        controls = self._used.controls
+        if hessian.misfit.general or any(own.second for _, own in hessian.lagrangian.certain):
             probe = noise(controls.ranks.space, controls.cost.rows)
             probe /= np.sqrt(controls.norm_matrix.diagonal())
             product = hessian.misfit(probe, 0.0) - (0 if known is None else known(probe))
             size = abs(controls.dot(probe, product)) / controls.norm(probe) ** 2
         diagonal = problem.controls.ranks.world.bcast(self._used.system.cost.well_conditioned)
-        return Plain(controls, size, diagonal)
+        diagonal &= self._used.rates is None
+        return Plain(hessian.misfit, self._used, size, diagonal)

@@ -36,7 +36,8 @@ def versions() -> dict[str, str]:
 def describe(system: System, control: Array | None = None) -> dict[str, Any]:
     """The problem's parameters as JSON values; the control's unknowns add the active bounds."""
     problem = system.problem
-    if problem.time is not None and not problem.time.steady_control:
+    names = [state.name for state in problem._states]
+    if not problem._one_control:
         control = None
     return {
         "samples": system.count,
@@ -48,7 +49,7 @@ def describe(system: System, control: Array | None = None) -> dict[str, Any]:
         "sparsity": problem.sparsity,
         "ranks": {"samples": system.ranks.samples.size, "space": system.ranks.space.size},
         "names": {
-            "state": system.as_state([state.name for state in problem._states]),
+            "state": names if problem._blocked else names[0],
             "control": problem.control.name,
         },
         "control_map": describe_control(system, control),

@@ -7,6 +7,7 @@ from typing import Any
 from ..runtime.parallel import together
 from ..spaces.frame import Frame
 from ..statement.constraints import Constraint
+from ..statement.initial_state import with_control_of_its_own
 from ..statement.problem import Problem
 from ..statement.settings import RiskMark, frozen
 from ..uncertainty.ensemble import Ensemble
@@ -27,7 +28,7 @@ class Reading:
     """
 
     def __init__(self, problem: Problem, memory: int) -> None:
-        self.problem: Problem = frozen(problem)
+        self.problem: Problem = frozen(with_control_of_its_own(problem))
         self.frame, self._room = Frame(problem._meshes), min(MOST_BYTES, memory // 16)
         self._take(self.problem.ensemble)
         risks = [own.risk for own in problem.constraints if isinstance(own, Constraint)]

@@ -52,3 +52,9 @@ def rising_times(given: Any) -> np.ndarray:
         )
     times.flags.writeable = False
     return times
+
+
+def require_type(value: Any, kind: Any, message: str) -> None:
+    """Refuse a value of another type."""
+    if not isinstance(value, kind):
+        raise ProblemError(f"{message}; got a {type(value).__name__}.")

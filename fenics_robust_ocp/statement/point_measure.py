@@ -8,10 +8,10 @@ import ufl
 from dolfinx import mesh as meshes
 
 from ..errors import ProblemError
+from ..runtime.checks import require_type
 from ..runtime.parallel import Array
 from ..spaces.points import locate
 from .forms import AT_POINTS
-from .requirements import require_type
 
 
 class PointMeasure(ufl.Measure):

@@ -1,7 +1,7 @@
 """Check one of the user's forms, and rewrite it so that it can be differentiated faithfully."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -19,6 +19,7 @@ from ..spaces.views import as_part_of, sharing
 from ..uncertainty.ensemble import name_of
 from . import forms
 from .quadrature import CODIMENSION, with_fixed_rules
+from .time_steps import STATE, Variable
 
 
 @dataclass(frozen=True)
@@ -26,20 +27,23 @@ class Preparation:
     """Turns a form into an equal one, in the state and the control themselves, with fixed rules.
 
     Attributes:
-        states: The state's blocks.
-        control: The control.
-        given_control: What the user's forms hold in its place; it may be a Constant.
+        variables: The Functions of the state and of the control, in a step and before it.
+        amplitudes: The Function for each Constant that is a control.
         entity_maps: Those between the meshes.
         comm: The ranks that share a warning.
-        previous: In time, the blocks of the state before a step.
+        symbols: What to put in the place of some variables' Functions.
     """
 
-    states: Sequence[fem.Function]
-    control: fem.Function
-    given_control: fem.Function | fem.Constant
+    variables: Mapping[Variable, Sequence[fem.Function]]
+    amplitudes: Mapping[Any, fem.Function]
     entity_maps: Sequence[Any]
     comm: MPI.Intracomm
-    previous: Sequence[fem.Function] = ()
+    symbols: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def states(self) -> Sequence[fem.Function]:
+        """The state's blocks."""
+        return self.variables[STATE]
 
     def functional(self, name: str, form: Any) -> ufl.Form:
         """Prepare a form without test functions; ``name`` is for messages."""
@@ -97,8 +101,10 @@ class Preparation:
             self._require_meshes(name, term)
         form = _with_shared_tags(name, form)
         try:
-            form, faulty = with_fixed_rules(form, [*self.states, *self.previous, self.control])
-            amplitudes = dict.fromkeys(sharing(form.constants(), self.given_control), self.control)
+            functions = [function for own in self.variables.values() for function in own]
+            form, faulty = with_fixed_rules(form, functions)
+            pairs = self.amplitudes.items()
+            amplitudes = {c: own for given, own in pairs for c in sharing(form.constants(), given)}
             form = forms.with_sides(_replaced(forms.with_plain_squares(form), amplitudes))
         except (ValueError, RuntimeError, KeyError) as error:
             raise ProblemError(
@@ -112,16 +118,18 @@ class Preparation:
                 "your own assembly may differ. Use degree 2 or more to avoid that."
             )
             warn(message, name, comm=self.comm)
-        return _replaced(form, symbols | self._wholes(name, form))
+        return self.substituted(_replaced(form, symbols | self._wholes(name, form)))
+
+    def substituted(self, form: ufl.Form) -> ufl.Form:
+        """A prepared form with the `symbols` in their places."""
+        if form.empty() or not self.symbols:
+            return form
+        return expand_derivatives(_replaced(form, self.symbols))
 
     def _wholes(self, name: str, form: ufl.Form) -> dict[Any, Any]:
         """The state and the control, for the views that stand for their parts."""
         symbols = {}
-        for role, whole in (
-            *(("state", state) for state in self.states),
-            *(("previous state", before) for before in self.previous),
-            ("control", self.control),
-        ):
+        for role, whole in ((key.role, f) for key, own in self.variables.items() for f in own):
             for view in sharing(form.coefficients(), whole):
                 if view is not whole:
                     symbols[view] = as_part_of(whole, view)

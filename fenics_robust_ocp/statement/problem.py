@@ -1,9 +1,7 @@
 """What the user asks, checked."""
 
 import copy
-import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -14,18 +12,19 @@ from dolfinx import fem
 
 from ..errors import ProblemError
 from ..runtime import checks
-from ..runtime.parallel import Array, Ranks, together
+from ..runtime.checks import require_type
+from ..runtime.parallel import Ranks, together
 from ..spaces.views import copy_of, sharing
 from ..uncertainty.ensemble import Ensemble, name_of
 from . import forms, requirements
-from .constraints import Constraint, StateBounds, at_dofs
+from .constraints import Constraint, StateBounds
 from .preparation import Preparation
-from .requirements import require_type
 from .risk import Mean, Risk
-from .time_steps import TimeSteps
+from .statement import Statement
+from .time_steps import CONTROL, PREVIOUS_CONTROL, STATE, TimeSteps
 
 
-class Problem:
+class Problem(Statement):
     """Find the one control u that does best over all the samples i.
 
         minimise    risk[loss_i(y_i, u)] + gamma/2 E|y_i - E y|_O^2 + beta cost(u) + sparsity |u|_1
@@ -39,7 +38,8 @@ class Problem:
             functions of a ``ufl.MixedFunctionSpace``, or is a list with a form for each.
         state: The ``fem.Function`` y in the residual, or a list of them. Unless the problem is
             linear-quadratic, Newton's method starts from its values and the control's.
-        control: The ``fem.Function`` u, or a ``fem.Constant`` that holds a few amplitudes.
+        control: The ``fem.Function`` u, or a ``fem.Constant`` that holds a few amplitudes. In
+            time it may be ``previous``, or a block of it: then the initial state is the control.
         ensemble: The samples of whatever is random in the residual, the loss and the state's
             Dirichlet values.
         loss: A functional of the state, and perhaps of the control and of what is random. If a
@@ -82,32 +82,21 @@ class Problem:
     ) -> None:
         requirements.check_real_build()
         self._blocked = isinstance(state, list | tuple) and len(state) > 0
-        self._states: tuple[Any, ...] = tuple(state) if self._blocked else (state,)  # type: ignore[arg-type]
+        self._states = tuple(state) if self._blocked else (state,)  # type: ignore[arg-type]
         requirements.check_unknowns(self._states, control)
         self.comm = MPI.COMM_WORLD if comm is None else comm
         require_type(self.comm, MPI.Intracomm, "comm must be an mpi4py communicator")
-        self._mesh = mesh = self._states[0].function_space.mesh
-        self._ranks = Ranks.of(self.comm, mesh.comm)
+        self._mesh = self._states[0].function_space.mesh
+        self._ranks = Ranks.of(self.comm, self._mesh.comm)
 
         self.state: Any = list(self._states) if self._blocked else state
-        self.control: Any = control
-        if isinstance(control, fem.Constant):
-            # UFL differentiates with respect to Functions only.
-            element = basix.ufl.real_element(mesh.basix_cell(), control.ufl_shape)
-            self.control = fem.Function(fem.functionspace(mesh, element), name="amplitudes")
+        self.control, self._given_control = self._as_function(control), control
         if cost is None:
             cost = 0.5 * ufl.inner(control, control) * ufl.dx(self.control.function_space.mesh)
-        self._given_control, self._unknowns = control, [*self._states, self.control]
 
         with together(self.comm):
             self.entity_maps = requirements.entity_maps(entity_maps)
-            self.time, self._previous = time, tuple[Any, ...]()
-            if time is not None:
-                require_type(time, TimeSteps, "time must be a TimeSteps")
-                self._previous = time._before(self._states, [control])
-            self._prepare = Preparation(
-                self._states, self.control, control, self.entity_maps, self.comm, self._previous
-            )
+            self._set_time(time)
             self.final_loss = None
             if time is not None and time.final_loss is not None:
                 self.final_loss = self._prepare.functional("final loss", time.final_loss)
@@ -127,52 +116,33 @@ class Problem:
         requirements.warn_of_volume_cost(self)
         requirements.warn_of_second_dt(self)
 
+    def _as_function(self, control: Any) -> fem.Function:
+        """UFL differentiates with respect to Functions only."""
+        if not isinstance(control, fem.Constant):
+            return control
+        element = basix.ufl.real_element(self._mesh.basix_cell(), control.ufl_shape)
+        return fem.Function(fem.functionspace(self._mesh, element), name="amplitudes")
+
+    def _set_time(self, time: TimeSteps | None) -> None:
+        """Find the variables, and how to write forms in them."""
+        self.time, self._switches, given = time, [], self._given_control
+        past: dict[Any, Any] = {}
+        if time is not None:
+            require_type(time, TimeSteps, "time must be a TimeSteps")
+            past = time._past(self._states, given)
+        self._given_past = [thing for own in past.values() for thing in own]
+        self._variables = variables = {STATE: self._states, CONTROL: (self.control,), **past}
+        amplitudes = {given: self.control}
+        for thing in past.get(PREVIOUS_CONTROL, ()):
+            amplitudes[thing] = self._as_function(thing)
+            variables[PREVIOUS_CONTROL] = (amplitudes[thing],)
+        self._prepare = Preparation(variables, amplitudes, self.entity_maps, self.comm)
+
     def _set(self, risk: Risk, bounds: Any, sparsity: float) -> None:
         require_type(risk, Risk, "risk must be None or a Risk, such as CVaR(0.95)")
         self.risk, self.sparsity = risk, checks.number("sparsity", sparsity, zero=True)
         self.bounds = (None, None) if bounds is None else bounds
         requirements.check_bounds(self)
-
-    @cached_property
-    def _affine(self) -> bool:
-        """Whether the residual is affine in the state and the control jointly."""
-        return forms.degree(self.residual, [*self._unknowns, *self._previous]) <= 1
-
-    @property
-    def _quadratic(self) -> bool:
-        """Whether the problem is linear-quadratic."""
-        return self._affine and self._loss_degree <= 2
-
-    @property
-    def _losses(self) -> list[ufl.Form]:
-        """The loss and the final loss, as far as there are any."""
-        return [f for f in (self.loss, self.final_loss) if f is not None and not f.empty()]
-
-    @property
-    def _forms(self) -> list[ufl.Form]:
-        """All that may hold what is random."""
-        return [self.residual, *self._losses, *self._constraint_forms]
-
-    @property
-    def _state_bounds(self) -> list[Any]:
-        """The Functions and Constants that bound the state."""
-        return [t for own in self.constraints if isinstance(own, StateBounds) for t in own._things]
-
-    @property
-    def _beside_loss(self) -> list[Any]:
-        """The Functions and Constants of all but the losses and the control's bounds."""
-        things = [bc.g for bc in (*self.bcs, *self.control_bcs)] + self._state_bounds
-        for form in (self.residual, self.cost, *self._constraint_forms):
-            things += forms.inputs_of(form)
-        return things
-
-    @property
-    def _meshes(self) -> list[Any]:
-        """All whose geometry a solve may read."""
-        things = [*self._unknowns, *self.bounds, *self._state_bounds, *self.ensemble.targets]
-        found = [own.function_space.mesh for own in things if isinstance(own, fem.Function)]
-        given = (domain for form in (*self._forms, self.cost) for domain in forms.meshes_of(form))
-        return [*found, *(domain.ufl_cargo() for domain in given)]
 
     def _set_constraints(self, given: Any) -> None:
         given = (
@@ -193,7 +163,7 @@ class Problem:
         if loss is not None:
             self.loss = self._prepare.functional("loss", loss)
         functionals = (form for form in self._forms[1:] if not form.empty())
-        degrees = (forms.degree(form, self._unknowns) for form in functionals)
+        degrees = (forms.degree(form, self._functions()) for form in functionals)
         self._loss_degree = max(degrees, default=0)
         requirements.check_loss(self)
 
@@ -232,8 +202,3 @@ class Problem:
         other = copy.copy(self)
         other.ensemble = ensemble
         return other
-
-    def _bound_values(self) -> tuple[Array, Array]:
-        """Both bounds at the control's dofs on this rank."""
-        lower, upper = self.bounds
-        return at_dofs(self.control, lower, -math.inf), at_dofs(self.control, upper, math.inf)

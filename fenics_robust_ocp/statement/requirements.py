@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
 
 from ..errors import ProblemError
+from ..runtime.checks import require_type
 from ..runtime.progress import warn
 from ..spaces.dofs import has_point_values
 from ..spaces.views import is_view, sharing
@@ -19,12 +20,11 @@ from ..uncertainty.ensemble import Ensemble, name_of
 from . import forms
 from .constraints import StateBounds
 from .risk import is_mean
+from .statement import Statement
+from .time_steps import PREVIOUS_CONTROL
 
-if TYPE_CHECKING:
-    from .problem import Problem
 
-
-def check_equation(problem: "Problem") -> None:
+def check_equation(problem: Statement) -> None:
     """Refuse a residual, conditions or a cost that miss an unknown, or hold the wrong one."""
     residual, control = problem.residual, problem.control
     for state in problem._states:
@@ -33,25 +33,29 @@ def check_equation(problem: "Problem") -> None:
             raise ProblemError(
                 f"The residual never uses the state{which}. Pass the very Function that it holds."
             )
-    if forms.derivative(residual, control).empty() and not controlled_conditions(problem):
-        raise ProblemError(
-            "The residual never uses the control, and it is no Dirichlet value. Pass the very "
-            "Function that one of them holds."
-        )
-    if problem.time and forms.derivative(residual, problem._previous).empty():
+    if problem.time and not any(forms.degree(residual, [own]) for own in _past_states(problem)):
         raise ProblemError(
             f"The residual never uses the previous state, the {name_of(problem._previous[0])}. "
             "Write one time step with it, as in (y - previous) / dt * v * dx + ..."
         )
-    if sharing([bc.g for bc in problem.bcs], *problem._states, *problem._previous) or sharing(
-        [bc.g for bc in problem.control_bcs], *problem._unknowns, problem._given_control
+    acts = forms.derivative(residual, problem._functions("u"))
+    if acts.empty() and not controlled_conditions(problem):
+        raise ProblemError(
+            "The residual never uses the control, and it is no Dirichlet value. Pass the very "
+            "Function that one of them holds."
+        )
+    if sharing([bc.g for bc in problem.bcs], *problem._states, *problem._given_past) or sharing(
+        [bc.g for bc in problem.control_bcs], *_set_by_solver(problem)
     ):
         raise ProblemError(
-            "The state is the value of a Dirichlet condition, or the control that of one of its "
-            "own. Give the condition a Function of its own."
+            "The state, previous, earlier or previous_control is the value of a Dirichlet "
+            "condition, or the control that of one of its own. Give the condition a Function of "
+            "its own."
         )
-    if sharing(problem.cost.coefficients(), *problem._states, *problem._previous):
-        raise ProblemError("The cost depends on the state. Put those terms in `loss`.")
+    for variable, functions in problem._variables.items():
+        if sharing(problem.cost.coefficients(), *(f for f in functions if f is not control)):
+            role = "previous_control" if variable == PREVIOUS_CONTROL else f"the {variable.role}"
+            raise ProblemError(f"The cost depends on {role}. Put those terms in `loss`.")
     if forms.degree(problem.cost, [control]) != 2:
         raise ProblemError(
             "The cost is not a quadratic functional of the control. Write it as one, such as "
@@ -59,14 +63,18 @@ def check_equation(problem: "Problem") -> None:
         )
 
 
-def check_loss(problem: "Problem") -> None:
+def _past_states(problem: Statement) -> list[Any]:
+    return problem._functions("y")[len(problem._states) :]
+
+
+def _set_by_solver(problem: Statement) -> list[Any]:
+    return [*problem._unknowns, problem._given_control, *problem._given_past]
+
+
+def check_loss(problem: Statement) -> None:
     """Refuse a problem in which the state does not count."""
-    if any(sharing(form.coefficients(), *problem._previous) for form in problem._losses):
-        raise ProblemError(
-            "The loss holds the previous state. Write it with the state alone; for a fixed "
-            "target, use a copy of the initial state."
-        )
-    held = (forms.degree(form, problem._states) for form in problem._forms[1:] if not form.empty())
+    states = problem._functions("y")
+    held = (forms.degree(form, states) for form in problem._forms[1:] if not form.empty())
     if any(held) or any(isinstance(own, StateBounds) for own in problem.constraints):
         return
     if not problem._losses:
@@ -78,9 +86,9 @@ def check_loss(problem: "Problem") -> None:
     )
 
 
-def check_objective(problem: "Problem", beta: float) -> None:
+def check_objective(problem: Statement, beta: float) -> None:
     """Refuse an objective that no control changes."""
-    varies = any(forms.degree(form, problem._unknowns) for form in problem._losses)
+    varies = any(forms.degree(form, problem._functions()) for form in problem._losses)
     if not (beta or problem.sparsity or varies):
         raise ProblemError(
             "With beta = 0 and no loss of the state or the control, there is nothing to minimise. "
@@ -88,30 +96,28 @@ def check_objective(problem: "Problem", beta: float) -> None:
         )
 
 
-def check_constraint(problem: "Problem", constraint: Any, form: ufl.Form) -> None:
+def check_constraint(problem: Statement, constraint: Any, form: ufl.Form) -> None:
     """Refuse a constraint that no control can change, or that holds what it must not."""
     if isinstance(constraint, StateBounds):
         constraint._values(problem._states, problem._blocked)
-        if sharing(constraint._things, *problem._unknowns, *problem._previous):
+        if sharing(constraint._things, *problem._unknowns, *problem._given_past):
             raise ProblemError(
                 "A bound of StateBounds shares its values with the state or the control. Give it "
                 "a Function of its own."
             )
-    elif sharing(form.coefficients(), *problem._previous):
-        raise ProblemError(f"{constraint!r} holds the previous state. Write it with the state.")
-    elif not forms.degree(form, problem._unknowns):
+    elif not forms.degree(form, problem._functions()):
         raise ProblemError(
             f"{constraint!r} depends on neither the state nor the control. Write it with the very "
             "Functions that you pass as those."
         )
 
 
-def controlled_conditions(problem: "Problem") -> list[fem.DirichletBC]:
+def controlled_conditions(problem: Statement) -> list[fem.DirichletBC]:
     """The state's Dirichlet conditions whose value is the control."""
     return [bc for bc in problem.bcs if sharing([problem._given_control], bc.g)]
 
 
-def warn_of_volume_cost(problem: "Problem") -> None:
+def warn_of_volume_cost(problem: Statement) -> None:
     """Warn if the control acts on facets alone, and all its cost is an L2 norm over cells."""
     control, cost = problem.control, problem.cost
     dimension = control.function_space.mesh.topology.dim
@@ -129,15 +135,16 @@ def warn_of_volume_cost(problem: "Problem") -> None:
         warn(message, name_of(control), comm=problem.comm)
 
 
-def warn_of_second_dt(problem: "Problem") -> None:
+def warn_of_second_dt(problem: Statement) -> None:
     """Warn if a term that is summed with dt holds it too."""
     for name in ("loss", "cost") if problem.time and problem.time.dt is not None else ():
-        if sharing(getattr(problem, name).constants(), problem.time.dt):  # type: ignore[union-attr]
+        form, dt = getattr(problem, name), problem.time.dt  # type: ignore[union-attr]
+        if sharing(form.constants(), dt) and forms.degree(form, [dt]) == 1:  # a rate divides by it
             message = "The %s holds dt, and is also summed with dt. You may want to leave it out."
             warn(message, name, comm=problem.comm)
 
 
-def check_ensemble(problem: "Problem", ensemble: Ensemble, all_used: bool = True) -> None:
+def check_ensemble(problem: Statement, ensemble: Ensemble, all_used: bool = True) -> None:
     """Refuse random inputs that are unused, or that stand where nothing may be random."""
     require_type(ensemble, Ensemble, "ensemble must be an Ensemble, such as field.monte_carlo(100)")
     if ensemble._signed and not is_mean(problem.risk):
@@ -158,9 +165,16 @@ def check_ensemble(problem: "Problem", ensemble: Ensemble, all_used: bool = True
         "bounds": problem.bounds if isinstance(problem.bounds, Sequence) else (),
     }
     if problem.time is not None:
-        fixed["time"] = [own for own in (problem.time.t, problem.time.dt) if own is not None]
+        fixed["t or dt of time"] = [
+            own for own in (problem.time.t, problem.time.dt) if own is not None
+        ]
+        fixed["previous_control"] = [problem.time.previous_control]
+    _check_steps(problem, ensemble)
     used = [t for form in problem._forms for t in forms.inputs_of(form)]
-    used += [bc.g for bc in problem.bcs]
+    used += [
+        *(bc.g for bc in problem.bcs),
+        *problem._previous * (len(_past_states(problem)) > len(problem._states)),
+    ]
     for target in ensemble.targets:
         if sharing([*problem._unknowns, problem._given_control], target):
             raise ProblemError(
@@ -181,11 +195,36 @@ def check_ensemble(problem: "Problem", ensemble: Ensemble, all_used: bool = True
             )
 
 
-def check_bounds(problem: "Problem") -> None:
+def _check_steps(problem: Statement, ensemble: Ensemble) -> None:
+    """Refuse inputs in time that are not for the problem's steps."""
+    if not ensemble._in_time:
+        return
+    what = f"The random {name_of(ensemble._in_time[0])}, of in_time or of a RandomProcess,"
+    if problem.time is None:
+        raise ProblemError(
+            f"{what} differs from step to step, but the problem is steady. Pass its TimeSteps, "
+            "or one value for each sample."
+        )
+    if ensemble._steps != problem._steps:
+        raise ProblemError(
+            f"{what} has {ensemble._steps} steps, and the problem has {problem._steps}. Give "
+            "in_time one entry for each of times[1:], and a RandomProcess the problem's times."
+        )
+    times, slack = problem.time.times, 1e-6 * problem.time._widths.min()
+    if ensemble._times is not None and abs(ensemble._times - times).max() > slack:
+        raise ProblemError(f"{what} was drawn at other times. Give it those of the TimeSteps.")
+    for target in sharing(ensemble._in_time, *problem._given_past):
+        raise ProblemError(
+            f"The {name_of(target)} is in in_time, but it is previous or earlier, which the solver "
+            "sets in each step. For a random initial state, put it in the ensemble's samples."
+        )
+
+
+def check_bounds(problem: Statement) -> None:
     """Refuse bounds that no control can keep."""
     if not isinstance(problem.bounds, tuple | list) or len(problem.bounds) != 2:
         raise ProblemError("bounds must be a pair (lower, upper); use None for a free side.")
-    for bound in sharing(problem.bounds, *problem._unknowns):
+    for bound in sharing(problem.bounds, *problem._unknowns, *problem._given_past):
         raise ProblemError(
             f"A bound, the {name_of(bound)}, shares its values with the state or the control. "
             "Give it a Function of its own."
@@ -204,12 +243,6 @@ def check_bounds(problem: "Problem") -> None:
             "Bounds and sparsity need a control whose dofs are point values, which those of "
             f"{problem.control.ufl_element()} are not. Use a Lagrange or DG element."
         )
-
-
-def require_type(value: Any, kind: Any, message: str) -> None:
-    """Refuse a value of another type."""
-    if not isinstance(value, kind):
-        raise ProblemError(f"{message}; got a {type(value).__name__}.")
 
 
 def check_unknowns(states: Sequence[Any], control: Any) -> None:

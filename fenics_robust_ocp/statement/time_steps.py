@@ -1,7 +1,7 @@
 """The time steps of a problem, checked."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -9,16 +9,35 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..errors import ProblemError
+from ..runtime.checks import require_type, rising_times
 from ..runtime.parallel import Array
 from ..spaces.views import is_view, sharing
 from ..uncertainty.ensemble import name_of
-from .requirements import require_type
+
+
+class Variable(NamedTuple):
+    """The state ("y") or the control ("u"), so many steps before the present one."""
+
+    kind: str
+    lag: int
+
+    @property
+    def role(self) -> str:
+        """Its name in messages."""
+        when = ("", "previous ", "earlier ")[min(self.lag, 2)]
+        return when + ("state" if self.kind == "y" else "control")
+
+
+STATE, PREVIOUS = Variable("y", 0), Variable("y", 1)
+CONTROL, PREVIOUS_CONTROL = Variable("u", 0), Variable("u", 1)
 
 
 class TimeSteps:
     """Makes a problem's residual one step in time, from the Function ``previous`` to the state.
 
-    With steps n = 1..K, a sample's loss is ``sum_n dt_n loss(y^n, u^n) + final_loss(y^K)``.
+    With steps n = 1..K, a sample's loss is ``sum_n dt_n loss(y^n, u^n) + final_loss(y^K)``. The
+    residual, the losses and the constraints may also hold ``previous``, ``earlier`` and
+    ``previous_control``. The values in those, at all dofs, are the ones before the first step.
 
     Args:
         times: K + 1 rising numbers.
@@ -31,6 +50,9 @@ class TimeSteps:
             random input.
         final_loss: A functional of the last state.
         steady_control: Whether one control serves all the steps.
+        earlier: Entry k stands for the state k + 1 steps before ``previous``, and is given like it.
+        previous_control: The control of the step before: another Function in the control's space,
+            or another Constant of its shape.
     """
 
     def __init__(
@@ -43,8 +65,11 @@ class TimeSteps:
         update: Callable[[float], Any] | None = None,
         final_loss: ufl.Form | None = None,
         steady_control: bool = False,
+        earlier: Sequence[fem.Function | Sequence[fem.Function]] = (),
+        previous_control: fem.Function | fem.Constant | None = None,
     ) -> None:
-        self.times = _rising(times)
+        self.times = rising_times(times)
+        self.earlier, self.previous_control = earlier, previous_control
         self.previous, self.t, self.dt, self.update = previous, t, dt, update
         self.final_loss, self.steady_control = final_loss, bool(steady_control)
         for name, given in (("t", t), ("dt", dt)):
@@ -68,48 +93,66 @@ class TimeSteps:
         kinds = np.searchsorted(firsts, widths, "right") - 1
         return (np.bincount(kinds, widths) / np.bincount(kinds))[kinds]
 
-    def _before(self, states: Sequence[fem.Function], others: Sequence[Any]) -> tuple[Any, ...]:
-        """The Function that comes before each block of a state. It shares nothing with others."""
-        given = self.previous
-        given = tuple(given) if isinstance(given, list | tuple) else (given,)
-        if len(given) != len(states):
+    def _past(self, states: Sequence[fem.Function], control: Any) -> dict[Variable, Any]:
+        """The user's objects for each variable before a step. None has a second role."""
+        named = {"previous": self.previous}
+        named |= {f"earlier[{k}]": own for k, own in enumerate(_listed(self.earlier))}
+        past = {
+            Variable("y", lag): _blocks(name, own, states)
+            for lag, (name, own) in enumerate(named.items(), 1)
+        }
+        initial = any(own is control for own in past[PREVIOUS])
+        if (before := self.previous_control) is not None:
+            if initial:
+                raise ProblemError(
+                    "With control=previous the control is the initial state, and no step has a "
+                    "control before it. Leave previous_control out."
+                )
+            _require_like("previous_control", before, "control", control)
+            named["previous_control"], past[PREVIOUS_CONTROL] = before, (before,)
+        roles = [("the state", own) for own in states] + [("the control", control)] * (not initial)
+        roles += [(name, own) for name in ("t", "dt") if (own := getattr(self, name)) is not None]
+        for name, things in zip(named, past.values(), strict=True):
+            for thing in things:
+                for role in (role for role, own in roles if sharing([own], thing)):
+                    raise ProblemError(
+                        f"{name}, the {name_of(thing)}, shares its values with {role}. Give it a "
+                        f"{type(thing).__name__} of its own."
+                    )
+                roles.append((name, thing))
+        return past
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+
+
+def _blocks(name: str, given: Any, states: Sequence[fem.Function]) -> tuple[Any, ...]:
+    """A Function for each block of the state."""
+    if len(blocks := _listed(given)) != len(states):
+        raise ProblemError(
+            f"The state has {len(states)} blocks, and {name} has {len(blocks)}. Give a list with "
+            "one Function for each, also for a block whose past the residual does not use."
+        )
+    for block, state in zip(blocks, states, strict=True):
+        require_type(block, fem.Function, f"{name} must be a fem.Function, or a list of them")
+        _require_like(name, block, "state", state)
+    return blocks
+
+
+def _require_like(name: str, given: Any, role: str, model: Any) -> None:
+    if isinstance(model, fem.Constant):
+        if not isinstance(given, fem.Constant) or given.ufl_shape != model.ufl_shape:
             raise ProblemError(
-                f"The state has {len(states)} blocks, and previous has {len(given)}. Give one "
-                "Function for each, also for a block whose past the residual does not use."
+                f"The {role} is a Constant of shape {model.ufl_shape}, so {name} must be one too. "
+                f"Make it as fem.Constant(mesh, {role}.value.copy())."
             )
-        for before, state in zip(given, states, strict=True):
-            require_type(before, fem.Function, "previous must be a fem.Function, or a list of them")
-            own, space = before.function_space, state.function_space
-            alike = own.mesh is space.mesh and own.ufl_element() == space.ufl_element()
-            if is_view(before) or not (
-                alike and np.array_equal(own.dofmap.list, space.dofmap.list)
-            ):
-                raise ProblemError(
-                    f"previous, the {name_of(before)}, lies in another space than the state, the "
-                    f"{name_of(state)}. Make it as fem.Function(state.function_space)."
-                )
-            if len(sharing([*given, *states, *others], before)) > 1:
-                raise ProblemError(
-                    f"previous, the {name_of(before)}, shares its values with the state or the "
-                    "control. Give it a Function of its own."
-                )
-        return given
-
-
-def _rising(given: Any) -> Array:
-    try:
-        times = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        times = np.zeros(0)
-    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all():
+        return
+    require_type(given, fem.Function, f"{name} must be a fem.Function, as the {role} is")
+    own, space = given.function_space, model.function_space
+    alike = own.mesh is space.mesh and own.ufl_element() == space.ufl_element()
+    if is_view(given) or not (alike and np.array_equal(own.dofmap.list, space.dofmap.list)):
         raise ProblemError(
-            "times must be a list of at least two finite numbers, such as np.linspace(0, 1, 51)."
+            f"{name}, the {name_of(given)}, lies in another space than the {role}, the "
+            f"{name_of(model)}. Make it as fem.Function({role}.function_space)."
         )
-    if len(falls := np.flatnonzero(np.diff(times) <= 0)):
-        n = falls[0]
-        raise ProblemError(
-            f"The times must rise, but times[{n}] is {times[n]:g} and times[{n + 1}] is "
-            f"{times[n + 1]:g}. Sort them, and leave out repeats."
-        )
-    times.flags.writeable = False
-    return times

@@ -1,8 +1,6 @@
 """What tells one problem from another, whatever the ranks and the rounding.
 
-Each vector or matrix of the problem is multiplied by probes: vectors that look random, but are
-fixed by where the cells lie, and so stand for the same functions on any partition. A change of
-sign, of order or of a single entry changes the product.
+Each vector or matrix of the problem is multiplied by `Probes`, and each form is evaluated at them.
 """
 
 from collections.abc import Callable
@@ -12,16 +10,15 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la, mesh
 
+from ..discretization.functional import Functional
+from ..discretization.snapshot import Inputs
 from ..discretization.system import System
-from ..discretization.unknowns import Unknowns
-from ..linalg.sparse import Family, Matrix, everywhere
+from ..linalg.sparse import Family
 from ..runtime.parallel import Array, largest, together, total
-from ..spaces.cell_values import orientations, owned_cells, simple_elements
-from ..spaces.dofs import cell_dofs, owned_dofs
-from ..spaces.element_codec import scalar_part
 from ..statement.risk import Risk, is_mean
+from ..statement.time_steps import CONTROL, PREVIOUS, STATE
+from .probes import Probes, hashed_noise
 
 TOLERANCE = 1e-9
 
@@ -39,15 +36,19 @@ class Mark(NamedTuple):
 type Fingerprint = dict[str, Mark | float | int | str]
 
 
-def fingerprint(
-    system: System, beta: float, gamma: float, more: dict[str, Any] | None = None
-) -> Fingerprint:
+def fingerprint(system: System, beta: float, gamma: float) -> Fingerprint:
     """The marks of a problem. Collective; it makes each sample once, and solves nothing.
 
-    ``more`` has further maps from the inputs of some samples to this rank's part of a number each.
+    In time it looks at all samples in two steps, and at all steps of one sample. Only where inputs
+    are random in time does it look at all steps of all samples.
     """
-    problem, comm = system.problem, system.ranks.space
+    problem, comm, steps = system.problem, system.ranks.space, range(system.steps)
     states, controls = (Probes(own, problem._mesh) for own in (system.states, system.controls))
+    in_time = _in_time(system, states, controls) if problem.time else {}
+    more = {f"{name} at the end": partial(term, steps[-1]) for name, term in in_time.items()}
+    in_time.pop("the final loss", None)
+    if problem.ensemble._in_time:
+        more["the course of the random inputs"] = partial(_of_courses, system, states, controls)
     marks: Fingerprint = {
         "beta": beta,
         "gamma": gamma,
@@ -57,10 +58,10 @@ def fingerprint(
         "control unknowns": system.controls.total,
         **_of_risk(system),
         **({"constraints": repr(problem.constraints)} if problem.constraints else {}),
-        **_of_samples(system, states, controls, more or {}),
+        **_of_samples(system, states, controls, more),
         **(
             {}
-            if system.rest or problem.time
+            if problem.time or system.losses[0].values
             else _of_quadratic(system.loss, states, "the loss", "the loss's target")
         ),
         **_of_quadratic(system.cost, controls, "the cost", "the cost's reference"),
@@ -68,15 +69,16 @@ def fingerprint(
     for name, probes in (("state", states), ("control", controls)):
         fixed = probes.unknowns.fixed
         marks[f"the {name}'s Dirichlet data"] = _summed(comm, probes.dual * fixed)
+    dual = controls.dual[system.controls.dofs]
+    for name, term in in_time.items():
+        first = system.scenarios.at(np.zeros(1, int))
+        values = total(comm, np.nan_to_num([term(step, first)[0] for step in steps]))
+        marks[f"the course of {name}"] = Mark(values, TOLERANCE * abs(values).max())
     if problem.time is not None:
-        return marks
-    return marks | of_bounds(comm, controls.dual[system.controls.dofs], system.lower, system.upper)
-
-
-def of_bounds(comm: MPI.Intracomm, dual: Array, *bounds: Array) -> Fingerprint:
-    """The marks of a lower and an upper bound."""
-    marks: Fingerprint = {}
-    for side, bound in zip(("lower", "upper"), bounds, strict=True):
+        times, rows = Mark(problem.time.times, TOLERANCE * system.widths.min()), len(system.spans)
+        marks |= {"the list of times": times, "rows": rows}
+        dual = np.outer(2 + hashed_noise(np.arange(rows), 0), dual).ravel()
+    for side, bound in (("lower", system.lower), ("upper", system.upper)):
         finite = np.isfinite(bound)
         marks[f"the {side} bound's region"] = _summed(comm, dual * finite)
         # Flattened, since 1e20 may stand for no bound in a part of the domain.
@@ -84,79 +86,48 @@ def of_bounds(comm: MPI.Intracomm, dual: Array, *bounds: Array) -> Fingerprint:
     return marks
 
 
-class Probes:
-    """The probes of a space.
+def _in_time(system: System, states: Probes, controls: Probes) -> dict[str, Any]:
+    """Maps from a step and some samples' inputs to this rank's part of a number for each."""
+    scenarios, whole, problem = system.scenarios, system.equation.whole, system.problem
+    at = {STATE: 1 + 1e-2 * states.own_right, CONTROL: 1 + 1e-2 * controls.left}
+    dual, past = (
+        states.dual[system.states.dofs][whole.prescribed],
+        {PREVIOUS: 1 + 1e-2 * states.left},
+    )
 
-    Attributes:
-        left: A function's unknowns, to multiply an assembled vector or a matrix's rows with.
-        right: Another's, for a matrix's columns, from all ranks.
-        dual: An assembled vector at all owned dofs, to multiply a function's dofs with.
-    """
+    def of_equation(step: int, inputs: Inputs) -> Array:
+        inputs = scenarios.moved(scenarios.at_step(inputs, step), at | past)
+        return whole.defect(inputs) @ states.left + whole.boundary(inputs) @ dual
 
-    def __init__(self, unknowns: Unknowns, home: mesh.Mesh) -> None:
-        self.unknowns, blocks = unknowns, []
-        for number, space in enumerate(unknowns.spaces):
-            # The partition decides the order of the vertices in a submesh of facets.
-            ordered, element = space.mesh.topology.dim == home.topology.dim, space.ufl_element()
-            places = np.arange(element.dim, dtype=np.uint64) % (
-                element.dim if ordered else element.block_size
-            )
-            keys = _cell_keys(space.mesh, ordered)[:, None] + places
-            ways = enumerate(("Tt_inv_apply", "Tt_inv_apply", "T_apply"), 3 * number)
-            blocks.append(
-                [_assembled(space, hashed_noise(keys, stream), way) for stream, way in ways]
-            )
-        left, right, self.dual = np.hstack(blocks)
-        self.left, self.own_right = left[unknowns.dofs], right[unknowns.dofs]
-        self.right = everywhere(unknowns.comm, self.own_right)
+    def of_sum(own: Functional, probe: Array, step: int, inputs: Inputs) -> Array:
+        if own.values is not None:
+            return own.values(scenarios.moved(scenarios.at_step(inputs, step), at))[:, 0]
+        slope = (
+            0
+            if own.slopes is None
+            else own.slopes[min(max(0, step - own.steps.start), len(own.steps) - 1)]
+        )
+        return np.full(inputs.count, (slope + own.quadratic.hessian(probe)) @ probe)
 
-    def at_entries(self, left: Array, matrix: Matrix) -> Array:
-        """What each stored entry of a matrix is multiplied by."""
-        local = matrix.local
-        return np.repeat(left, np.diff(local.indptr)) * self.right[local.indices]
-
-
-def _cell_keys(domain: mesh.Mesh, ordered: bool) -> Array:
-    """A number for each owned cell, from the boxes of a fine grid in which its nodes lie."""
-    x, comm = domain.geometry.x, domain.comm
-    x = x - np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    # An irrational step keeps the walls of the boxes off the round numbers of a regular mesh.
-    boxes = np.rint(x / (np.pi * 1e-5 * (largest(comm, x) or 1))).astype(np.uint64)
-    places = (boxes << np.array([0, 20, 40], np.uint64)).sum(axis=1)
-    nodes = domain.geometry.dofmaps[0][owned_cells(domain)]
-    keys = np.zeros(len(nodes), np.uint64)
-    for column in (places[nodes] if ordered else np.sort(places[nodes])).T:
-        keys = _scrambled(keys + column)
-    return keys
+    terms = {
+        "the equation": of_equation,
+        "the cost": partial(of_sum, system.summed_cost, controls.left),
+    }
+    if not problem.loss.empty():
+        terms["the loss"] = partial(of_sum, system.losses[0], states.left)
+    elif system.second:
+        terms["the loss"] = lambda _, inputs: np.zeros(inputs.count)
+    if problem.final_loss is not None:
+        terms["the final loss"] = partial(of_sum, system.losses[-1], states.left)
+    for number, limit in enumerate(system.limits * bool(problem.ensemble._in_time), 1):
+        terms[f"constraint {number}"] = partial(of_sum, limit.functional, states.left)
+    return terms
 
 
-def _scrambled(keys: Array) -> Array:
-    """A hash of each key. Stored marks depend on it, so it may never change."""
-    for _ in range(3):
-        keys = (keys + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(29)
-    return keys
-
-
-def hashed_noise(keys: Array, stream: int) -> Array:
-    """A number between -1 and 1 for each key."""
-    return _scrambled(_scrambled(keys.astype(np.uint64)) + np.uint64(stream)) / 2.0**63 - 1
-
-
-def _assembled(space: fem.FunctionSpace, by_cell: Array, transformation: str) -> Array:
-    """Add up the owned cells' numbers, turned from the reference cell to each cell's own way."""
-    owned = owned_cells(space.mesh)
-    turns, dtype = orientations(space)[owned], space.mesh.geometry.x.dtype
-    for element, columns in simple_elements(space.ufl_element()):
-        if turns.any() and not (element.is_real or element.is_quadrature):
-            part = fem.finiteelement(space.mesh.topology.cell_type, scalar_part(element), dtype)
-            entries = by_cell[:, columns].flatten()
-            getattr(part, transformation)(entries, turns, element.block_size)
-            by_cell[:, columns] = entries.reshape(len(turns), -1)
-    vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-    np.add.at(vector.array, cell_dofs(space)[owned], by_cell)
-    vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: owned_dofs(space)].copy()
+def _of_courses(system: System, states: Probes, controls: Probes, inputs: Inputs) -> Array:
+    terms, steps = _in_time(system, states, controls).values(), np.arange(system.steps)
+    rows = [sum(np.nan_to_num(term(step, inputs)) for term in terms) for step in steps]
+    return (2 + hashed_noise(steps, 2)) @ rows
 
 
 def _summed(comm: MPI.Intracomm, terms: Array, noise: float = 0.0) -> Mark:
@@ -192,37 +163,39 @@ def _of_samples(
     system: System, states: Probes, controls: Probes, more: dict[str, Any]
 ) -> Fingerprint:
     """The marks of the weights, and of each term of the state equation, in batches of samples."""
-    left = np.where(system.prescribed, states.dual[system.states.dofs], states.left)
+    whole, coupling = system.equation.whole, system.equation.couplings[0]
+    left = np.where(whole.prescribed, states.dual[system.states.dofs], states.left)
     if not any(space.element.needs_dof_transformations for space in system.states.spaces):
         # Each equation counts alike, however large its coefficient or penalty.
-        sizes = system.typical.row_maxima()
+        sizes = whole.typical.row_maxima()
         left /= np.where((sizes > 0) & system.problem._affine, sizes, 1)
-    affine, rest, products = system.problem._affine and not system.problem.time, system.rest, {}
+    affine, products = system.problem._affine and not system.problem.time, {}
+    loss = None if system.problem.loss.empty() else system.losses[0].values
 
     def of_rows(rows: Array) -> tuple[Array, Array]:
         return rows @ left, np.square(rows) @ np.square(left)
 
     if affine:
-        operator = _product(system.operator, left, states)
-        coupling = _product(system.coupling, left, controls)
-        products["the state's operator"] = lambda data, inputs: operator(data.operator)
-        products["the control's operator"] = lambda data, inputs: coupling(data.coupling)
-        products["the source"] = lambda data, inputs: of_rows(data.source)
+        of_a, of_b = (
+            _product(whole.operator.family, left, states),
+            _product(coupling.family, left, controls),
+        )
+        products["the state's operator"] = lambda data, inputs: of_a(data[0])
+        products["the control's operator"] = lambda data, inputs: of_b(data[1])
+        products["the source"] = lambda data, inputs: of_rows(data[2])
     # Forms that are not linear are evaluated at small probes, at large ones and at positive ones.
     for number, (shift, size) in enumerate([(0, 1e-3), (0, 1), (1, 1e-2)]):
         at = partial(
             _at_probes, system, shift + size * states.own_right, shift + size * controls.left
         )
         if not affine:
-            products[f"the residual at probe {number}"] = partial(
-                at, system.equation.defect, of_rows
-            )
-        if rest is not None:
-            products[f"the loss at probe {number}"] = partial(at, rest.values, _alone)
+            products[f"the residual at probe {number}"] = partial(at, whole.defect, of_rows)
+        if loss is not None:
+            products[f"the loss at probe {number}"] = partial(at, loss, _alone)
     for name, assemble in more.items():
         products[name] = partial(at, assemble, lambda rows: _alone(rows[:, None]))
     if not affine:
-        boundary, on = system.scenarios.states.boundary, left[system.prescribed]
+        boundary, on = whole.boundary, left[whole.prescribed]
         products["the Dirichlet values"] = partial(
             at, boundary, lambda rows: (rows @ on, np.square(rows) @ on**2)
         )
@@ -234,13 +207,16 @@ def _of_samples(
         for row, terms in zip(sum_and_squares, (factors * values, factors**2 * squares)):
             row += np.bincount(indices % batches, terms, batches)
 
-    width = max(system.operator.terms, system.coupling.terms, system.states.size)
+    width = max(whole.operator.size, coupling.size, system.states.size)
     step = max(1, _VALUES_AT_A_TIME // system.ranks.space.allreduce(width, MPI.MAX))
     share = system.ranks.share(count)
     with together(system.ranks.world):
         for start in range(share.start, share.stop, step):
             indices = np.arange(start, min(start + step, share.stop))
-            data, inputs = system.load(indices) if affine else None, system.scenarios.at(indices)
+            data, inputs = (
+                system.coefficients(indices) if affine else None,
+                system.scenarios.at(indices),
+            )
             weights = system.weights[indices]
             if system.ranks.space.rank == 0:
                 add(sums[0], indices, weights, weights**2)
@@ -256,7 +232,7 @@ def _of_samples(
 def _at_probes(
     system: System, state: Array, control: Array, assemble: Any, reduce: Any, _: Any, inputs: Any
 ) -> Any:
-    rows = assemble(system.scenarios.moved(inputs, state, control))
+    rows = assemble(system.scenarios.moved(inputs, {STATE: state, CONTROL: control}))
     return reduce(np.where(abs(rows) < 1e100, rows, 0))
 
 

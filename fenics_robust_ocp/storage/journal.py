@@ -16,10 +16,8 @@ from ..optimisers.task import Minimum
 from ..runtime.parallel import Array, anywhere, together
 from ..runtime.progress import Progress, logger, report
 from .checkpoint import Checkpoint
-from .fingerprint import fingerprint
-from .fingerprint_in_time import fingerprint_in_time
+from .migrations import fingerprints
 from .multipliers import MultiplierTable
-from .old_fingerprint import old_fingerprint
 from .safe_files import StrPath
 
 
@@ -74,13 +72,8 @@ class Journal:
         system, controls, rows = self._system, self._system.controls, None
         self._control = fem.Function(controls.space)
         if system.problem.time is not None:
-            self._stepping = samples.stepping
-            marks = dict.fromkeys((3, 4), fingerprint_in_time(self._stepping, beta, gamma))
-            rows = np.empty((len(self._stepping.spans), self._control.x.array.size))
-        else:
-            marks = dict.fromkeys((2, 4), fingerprint(system, beta, gamma)) | {1: {}}
-            if system.problem._quadratic and system.rest is None:  # version 1 knew no others
-                marks[1] = old_fingerprint(system, samples.moments().operator, beta, gamma)
+            rows = np.empty((len(system.spans), self._control.x.array.size))
+        marks = fingerprints(samples, beta, gamma)
         self._checkpoint = checkpoint = Checkpoint(Path(path), marks, system.ranks.world)
         self._table, history = MultiplierTable(system), checkpoint.read(self._control, rows)
         if history is None:
@@ -127,6 +120,6 @@ class Journal:
         if self._system.problem.time is None:
             (self._control.x.array[:],) = controls.expand(now.control)
         else:
-            (rows,) = controls.expand(self._stepping.by_row(now.control))
+            (rows,) = controls.expand(self._system.by_row(now.control))
         self._checkpoint.multipliers = self._table.rows(now.duals)
         self._checkpoint.write(self._control, now.history, rows)

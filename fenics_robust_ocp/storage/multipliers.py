@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..discretization.limits import Walls
+from ..discretization.limits import StateLimit
 from ..discretization.system import System
 from ..linalg.sparse import everywhere
 from ..optimisers.seam import Multipliers
-from ..reduced.contacts import Gauge
+from ..reduced.contacts import Contacts
 from ..runtime.parallel import Array
-from .fingerprint import TOLERANCE, Probes
+from .fingerprint import TOLERANCE
+from .probes import Probes
 
 COLUMNS = 7  # quantity, value, sample; and of a contact its side's sign, step, and dof's label
 
@@ -21,8 +22,10 @@ class MultiplierTable:
     def __init__(self, system: System) -> None:
         self._system = system
         limits = enumerate(system.limits, 1)
-        self._gauges = {k: Gauge(own, system) for k, own in limits if isinstance(own, Walls)}
-        if self._gauges:
+        self._contacts = {
+            k: Contacts(own, system) for k, own in limits if isinstance(own, StateLimit)
+        }
+        if self._contacts:
             probes = Probes(system.states, system.problem._mesh)
             self._labels = np.c_[everywhere(system.states.comm, probes.left), probes.right]
 
@@ -32,9 +35,9 @@ class MultiplierTable:
         for number, keys, values, _ in duals:
             tables.append(table := np.zeros((len(keys), COLUMNS)))
             table[:, 0], table[:, 1], table[:, 2] = number, values, keys
-            if gauge := self._gauges.get(number):
-                samples, sides, steps, unknowns = np.unravel_index(keys, gauge.shape)
-                table[:, 2:] = np.c_[samples, gauge.signs[sides], steps, self._labels[unknowns]]
+            if contacts := self._contacts.get(number):
+                samples, sides, steps, unknowns = np.unravel_index(keys, contacts.shape)
+                table[:, 2:] = np.c_[samples, contacts.signs[sides], steps, self._labels[unknowns]]
         return np.vstack(tables)
 
     def duals(self, table: Array) -> list[Multipliers]:
@@ -43,8 +46,8 @@ class MultiplierTable:
         for number in range(1 + len(self._system.limits)):
             own = table[table[:, 0] == number]
             keys = own[:, 2].astype(np.int64)
-            if gauge := self._gauges.get(number):
-                keys = gauge.keys_of(keys, own[:, 3], own[:, 4], self._unknowns(own[:, 5:]))
+            if contacts := self._contacts.get(number):
+                keys = contacts.keys_of(keys, own[:, 3], own[:, 4], self._unknowns(own[:, 5:]))
             keys, firsts = np.unique(keys, return_index=True)
             duals.append(Multipliers(number, keys[keys >= 0], own[firsts[keys >= 0], 1]))
         return duals

@@ -3,14 +3,14 @@
 import contextlib
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..backends.choice import Request
 from ..backends.coarsening import Coarsening
 from ..backends.inverse import Inverse, SingularMatrixError
-from ..discretization.functional import Bowl
+from ..discretization.quadratic import Quadratic
 from ..discretization.rigid_motions import rigid_motions
 from ..discretization.system import System
 from ..discretization.unknowns import Unknowns
@@ -18,8 +18,9 @@ from ..linalg.lanczos import noise
 from ..linalg.sparse import Matrix
 from ..optimisers.controls import Controls
 from ..optimisers.faces import Penalty
-from ..runtime.parallel import Array, Ranks, dot, largest
+from ..runtime.parallel import Array, dot, largest
 from ..spaces.dofs import is_nodal
+from .norms_in_time import Stacked, in_time, on_face
 
 _LEAST_FOR_ROWS = 2**24  # bytes, which are little beside those of Python itself
 
@@ -36,10 +37,13 @@ def coarsening_of(unknowns: Unknowns) -> Coarsening | None:
 
 
 class FixedMatrices:
-    """Solves with R and O, and how B relates to them. Every property is collective."""
+    """Solves with R and O, and how B relates to them. Every property is collective.
 
-    def __init__(self, system: System, request: Request) -> None:
-        self.system, self.request = system, request
+    With ``rates``, the norm of the control also weighs its changes in time; see `norms_in_time`.
+    """
+
+    def __init__(self, system: System, request: Request, rates: Array | None = None) -> None:
+        self.system, self.request, self.rates = system, request, rates
         self._comm = system.ranks.space
         self.control_request = request.for_other_unknowns(coarsening_of(system.controls))
 
@@ -49,14 +53,14 @@ class FixedMatrices:
         return Inverse.of(matrix, request, self.system.ranks.world, **traits)
 
     def on(self, system: System) -> "FixedMatrices":
-        """Those of another system, with this one's cost and its inverse."""
+        """Those of another system, with this one's cost and its inverse, and no rates."""
         other = FixedMatrices(system.having(cost=self.system.cost), self.request)
         other._norm = self._norm
         return other
 
-    def with_norm(self, norm: Matrix) -> "FixedMatrices":
+    def with_norm(self, norm: Matrix, rates: Array | None) -> "FixedMatrices":
         """Those for a cost with another Hessian."""
-        return FixedMatrices(self.system.having(cost=Bowl(norm)), self.request)
+        return FixedMatrices(self.system.having(cost=Quadratic(norm)), self.request, rates)
 
     @cached_property
     def _norm(self) -> tuple[Matrix, Inverse]:
@@ -76,24 +80,42 @@ class FixedMatrices:
         """R, made definite if it is not."""
         return self._norm[0]
 
+    @property
+    def norm_inverse(self) -> Inverse:
+        """The inverse of that."""
+        return self._norm[1]
+
     @cached_property
     def controls(self) -> Controls:
-        """The space of the control, with the cost's norm."""
-        system, weights = self.system, np.zeros(self.system.controls.size)
+        """The space of the control, with the cost's norm. In time its rows count by their spans."""
+        system, spans = self.system, self.system.spans
+        weights = np.broadcast_to(0.0, len(system.lower))
         if system.problem.sparsity:
-            weights = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
-        penalty = Penalty(system.lower, system.upper, weights, self._comm)
-        faces = partial(_face_inverse, self.norm, system.cost, self.control_request, system.ranks)
-        memory = max(memory_for_rows(self.request.memory), _LEAST_FOR_ROWS)
-        terms = (penalty, system.constrained, system.controls.total, faces, memory)
-        return Controls(system.ranks, system.cost.hessian, self.norm, self._norm[1], *terms)
+            each = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
+            weights = np.outer(spans, each).ravel()
+        cost, norm, inverse = cast(list[Any], [system.cost.hessian, self.norm, self.norm_inverse])
+        time, size = in_time(spans, self.rates), system.controls.size
+        if system.problem.time is not None:
+            cost, inverse = Stacked(cost, time, size), Stacked(inverse, time, size, inverse=True)
+            norm = cost if self.norm is system.cost.hessian else Stacked(norm, time, size)
+        return Controls(
+            system.ranks,
+            cost,
+            norm,
+            inverse,
+            Penalty(system.lower, system.upper, weights, self._comm),
+            system.constrained,
+            len(spans) * system.controls.total,
+            partial(_face_inverse, system, self.norm, time, self.control_request),
+            max(memory_for_rows(self.request.memory), _LEAST_FOR_ROWS),
+        )
 
     def rough_controls(self, accuracy: float) -> Controls:
-        """The same for a preconditioner, whose solves may have a relative error."""
+        """The same for a steady preconditioner, whose solves may have a relative error."""
         exact: Any = self.controls.face_inverse
         return replace(
             self.controls,
-            norm_inverse=partial(self._norm[1], accuracy=accuracy),
+            norm_inverse=partial(self.norm_inverse, accuracy=accuracy),
             face_inverse=lambda free: partial(exact(free), accuracy=accuracy),
         )
 
@@ -111,11 +133,11 @@ class FixedMatrices:
 
         There is when control and observation cover the whole domain in the L2 sense.
         """
-        coupling = self.system.fixed_coupling
+        coupling = self.system.equation.couplings[0].fixed
         if coupling is None:
             return None
         probe = noise(self._comm, self.system.states.size)
-        reached = coupling(self.controls.norm_inverse(coupling.T(probe)))
+        reached = coupling(self.norm_inverse(coupling.T(probe)))
         return self.multiple(reached, self.system.loss.hessian(probe))
 
     def multiple(self, vector: Array, of: Array) -> float | None:
@@ -126,7 +148,12 @@ class FixedMatrices:
         return factor if self.system.ranks.world.bcast(close) else None
 
 
-def _face_inverse(norm: Matrix, cost: Bowl, request: Request, ranks: Ranks, free: Array) -> Inverse:
-    pinned = Matrix.from_diagonal((1.0 - free**2) * norm.diagonal(), ranks.space)
-    norm = norm.scaled(1.0 * free, 1.0 * free) + pinned
-    return Inverse.of(norm, request, ranks.world, well_conditioned=cost.well_conditioned)
+def _face_inverse(
+    system: System, norm: Matrix, time: Any, request: Request, free: Array
+) -> Inverse:
+    matrix, plain = on_face(norm, time, system.by_row(free)), system.cost.well_conditioned
+    if time.shape[0] > 1:
+        iterate = request.backend == "multigrid"
+        request = request.for_other_unknowns(Coarsening() if iterate else None)
+        plain &= iterate and time.nnz == time.shape[0]
+    return Inverse.of(matrix, request, system.ranks.world, well_conditioned=plain)

@@ -1,21 +1,19 @@
-"""Newton's method for the states of some samples, each with its own line search.
+"""Newton's method for one stage of some samples, each with its own line search.
 
 Progress is judged by the size of the next step on the same factors (Deuflhard's natural
 monotonicity), which does not depend on how the equations are scaled.
 """
 
-import threading
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from .. import kernels
-from ..backends.guarded import GuardedBackend
 from ..discretization.snapshot import Inputs
-from ..discretization.system import System
 from ..runtime.parallel import Array, total
-from .groups import Tally
+from .batches import Tally
+from .solvers import StageSolver
 
 TOLERANCE = 1e-12  # of a state's relative error
 _ROUNDING = 1e-8  # a step this small that does not contract is rounding error
@@ -25,20 +23,23 @@ _SHORTEST = 1e-6
 _MOST_ROUNDS = 20  # with the same factors
 
 
-class StateSolver:
-    """Solves ``defect(y) = shift``. Calls are collective over one copy of the mesh."""
+class Newton:
+    """Solves ``defect(y) = shift`` for a stage. Calls are collective over one copy of the mesh."""
 
-    def __init__(self, system: System, backend: GuardedBackend, tally: Tally) -> None:
-        self.system, self._backend, self._tally = system, backend, tally
-        self._scratch = threading.local()
+    def __init__(self, solver: StageSolver, tally: Tally) -> None:
+        self.stage, self._backend, self._tally = solver.stage, solver.backend, tally
 
     def defect(self, inputs: Inputs, states: Array) -> Array:
         """Minus the signed residuals."""
-        return self.system.equation.defect(self.system.scenarios.moved(inputs, states))
+        return self.stage.defect(self.stage.at(inputs, states))
+
+    def jacobians(self, inputs: Inputs, states: Array) -> Array:
+        """The coefficients of the operators."""
+        return self.stage.operator.coefficients(self.stage.at(inputs, states))
 
     def norms(self, rows: Array) -> Array:
         """The Euclidean norm of each row."""
-        return np.sqrt(total(self.system.ranks.space, np.vecdot(rows, rows)))
+        return np.sqrt(total(self.stage.unknowns.comm, np.vecdot(rows, rows)))
 
     def __call__(
         self,
@@ -63,8 +64,7 @@ class StateSolver:
             most: The most factorisations.
             careful: Whether to check each, and to pivot where that is needed.
         """
-        system = self.system
-        states[:, system.prescribed] = system.scenarios.states.boundary(inputs)
+        states[:, self.stage.prescribed] = self.stage.boundary(inputs)
 
         def defects(which: Array, rows: Array) -> Array:
             found = self.defect(inputs if len(which) == len(states) else inputs.take(which), rows)
@@ -75,9 +75,9 @@ class StateSolver:
             for _ in range(most):
                 if not len(which := np.flatnonzero(run.working)):
                     break
-                at = system.scenarios.moved(inputs.take(which), states[which])
+                rows = self.jacobians(inputs.take(which), states[which])
                 backend = self._backend if careful else self._backend.first
-                factors = backend.factorise(system.equation.operators(at), self._memory(len(which)))
+                factors = backend.factorise(rows, self._memory(len(which)))
                 try:
                     self._tally.add(run.iterate(which, partial(factors.solve, accuracy=_STEP)))
                 finally:
@@ -86,19 +86,14 @@ class StateSolver:
 
     def is_singular(self, inputs: Inputs, states: Array) -> bool:
         """Whether no back end solves with the Jacobian at some state."""
-        at = self.system.scenarios.moved(inputs, states)
-        factors = self._backend.factorise(
-            self.system.equation.operators(at), self._memory(len(states))
-        )
+        factors = self._backend.factorise(self.jacobians(inputs, states), self._memory(len(states)))
         factors.release()
         return bool(len(factors.unsound))
 
     def _memory(self, count: int) -> Array:
         backend = self._backend
         size = -(-count // backend.lanes) * backend.lanes * backend.external_memory
-        if len(getattr(self._scratch, "memory", ())) < max(size, 1):
-            self._scratch.memory = kernels.aligned_empty(max(size, 1))
-        return self._scratch.memory
+        return kernels.work_vectors(-(-size // kernels.lanes()), "newton")
 
 
 class _Run:
@@ -133,7 +128,7 @@ class _Run:
             samples, t, size, step = which[own], lengths[own], sizes[own], steps[own]
             trials = self._states[samples] + (step if t.min() == 1 else t[:, None] * step)
             rhs[own] = self._defects_at(samples, trials)
-            # Where a group is one matrix, a NaN would spread to the other samples.
+            # Where a batch is one matrix, a NaN would spread to the other samples.
             defined = np.isfinite(self._norms(rhs[own]))
             rhs[own[~defined]] = 0
             following, solves = solve(rhs)[own], solves + len(own)

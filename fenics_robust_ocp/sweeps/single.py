@@ -1,23 +1,21 @@
-"""The state or the adjoint of one sample, solved anew."""
+"""The states or the adjoints of one sample, solved anew."""
 
+import contextlib
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..errors import ConvergenceError, UndefinedError
 from ..runtime.parallel import Array
-from .expansion import Expansion
-from .groups import Group, Remembered, Rows
-from .samples import Samples
-
-
-def position_of(index: int, count: int) -> int:
-    """A sample's number, which may count from the end."""
-    if not -count <= operator.index(index) < count:
-        raise IndexError(f"There is no sample {index}: the ensemble has {count}.")
-    return index % count
+from .forward import forward
+from .guesses import Guesses
+from .lagrangian import Lagrangian
+from .samples import Samples, has_guesses
+from .sums import Sums, sums_of
+from .visit import Control, Visit
 
 
 @dataclass(frozen=True)
@@ -25,40 +23,51 @@ class Single:
     """Solves for any one sample at a control. It holds no factors.
 
     Attributes:
-        alone: From a sample's number to it alone, and the rows of its state.
-        count: The number of samples.
+        alone: From a sample's number to it alone.
         control: The control.
-        mean: The mean state.
-        gamma: The weight of the variance.
-        slopes: The risk's, if they are not the weights.
-        pulls: For each constraint that pushes, a system with it for its loss, and its slopes.
+        sums: Those of all the samples there.
+        lagrangian: What the adjoints belong to.
     """
 
-    alone: Callable[[int], tuple[Samples, Rows]]
-    count: int
+    alone: Callable[[int], Samples]
     control: Array
-    mean: Array
-    gamma: float
-    slopes: Array | None = None
-    pulls: Sequence[tuple[Any, Array]] = ()
+    sums: Sums
+    lagrangian: Lagrangian
 
     def __call__(self, index: int, adjoint: bool = False) -> Any:
-        """A new Function, or a list of them. Collective over one copy of the mesh."""
-        samples, states = self.alone(position_of(index, self.count))
-        system, states = samples.system, Remembered(states)
-        density = 1 if self.slopes is None else self.slopes[index] / system.weights[index]
+        """New Functions, as `System.as_state` gives them. Collective over one copy of the mesh."""
+        if not -(count := len(self.sums.losses)) <= operator.index(index) < count:
+            raise IndexError(f"There is no sample {index}: the ensemble has {count}.")
+        samples = self.alone(index % count)
+        system = samples.system
+        signs = -system.equation.sign * ~system.scenarios.states.prescribed
 
-        def visit(group: Group, out: Array) -> None:
-            rows = states(group)
-            if adjoint:
-                rhs = density * Expansion(system, states, self.control).on_states(group)
-                for own, slopes in self.pulls:
-                    gradient = Expansion(own, states, self.control).on_states(group)
-                    rhs += slopes[index] / system.weights[index] * gradient
-                rhs += self.gamma * system.loss.hessian(rows - self.mean)
-                rows = -system.sign * ~system.prescribed * group.solve(rhs, True)
-            out += np.ravel(rows)
+        def add(visit: Visit, out: Array) -> None:
+            for segment in () if adjoint else forward(visit):
+                out[segment.span] = segment.states.rows[:, 0]
+            for segment, _ in self.lagrangian.adjoints(visit) if adjoint else ():
+                out[segment.span] = signs * segment.adjoints[:, 0] / visit.weights
 
-        (values,) = samples.sweep(visit, len(self.mean))
-        name = "adjoint" if adjoint else "state"
-        return system.as_state(system.states.functions(values, name, homogeneous=adjoint))
+        try:
+            (rows,) = self._at_control(samples).sweep(add, self.sums.mean.shape)
+        finally:
+            samples.release()
+        return system.as_state(rows, "adjoint" if adjoint else "state", adjoint)
+
+    def _at_control(self, samples: Samples) -> Samples:
+        """If a steady equation has several solutions, the sample's loss tells which it was."""
+        system, (index,), losses = samples.system, samples.indices, self.sums.losses
+        if not has_guesses(system):
+            return samples.at(Control(system, self.control))
+        for start in (self.sums.mean[0], system.scenarios.start[0]):
+            guesses = Guesses(self.control, samples.indices, start)
+            samples = samples.at(Control(system, self.control, guesses=guesses))
+            with contextlib.suppress(UndefinedError):
+                loss = sums_of(samples, system.losses, self.sums.mean).losses[index]
+                if np.isclose(loss, losses[index], 1e-6, 1e-9 * abs(losses).max()):
+                    return samples
+        raise ConvergenceError(
+            f"The state of sample {index} was not found again, from the mean state or from the "
+            "starting values. Its equation may have several solutions; start nearer to the one "
+            "that you want."
+        )

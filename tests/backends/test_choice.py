@@ -90,7 +90,7 @@ def test_monitors_watch_the_outer_iteration(capfd):
 
 @pytest.mark.mpi
 def test_no_rank_holds_another_ranks_factors():
-    samples = rocp.Solver(small.problem())._engine.pdes.samples
+    samples = rocp.Solver(small.problem())._engine.samples
     shares = MPI.COMM_WORLD.allgather(samples.indices)
     assert np.array_equal(np.concatenate(shares), np.arange(small.SAMPLES))
     assert np.ptp([len(share) for share in shares]) <= 1

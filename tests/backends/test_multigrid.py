@@ -15,10 +15,10 @@ import fenics_robust_ocp as rocp
 from backend_contract import build, check_contract, distributed, spanning
 from fenics_robust_ocp.backends import analysis, coarsening, multigrid
 from fenics_robust_ocp.backends.coarsening import Coarsening
+from fenics_robust_ocp.engine import memory
 from fenics_robust_ocp.linalg.sparse import Family, Matrix
 from fenics_robust_ocp.preconditioner import resolvents
 from fenics_robust_ocp.runtime import resources
-from fenics_robust_ocp.sweeps import pde_solver
 from solid_cases import CASES, Cube
 from time_cases import rows_of
 
@@ -137,8 +137,8 @@ def test_samples_that_it_does_not_suit_go_to_petsc():
     problem = rocp.Problem(**s.arguments(s.diffusion + more - s.forcing, ensemble=ensemble))
     solver = rocp.Solver(problem, backend="multigrid", threads=1)
     found = solver.solve()
-    groups = solver._engine.samples.kept_groups()
-    assert [own.indices[k] for own in groups for k in own.factors.patches] == [2, 5]
+    kept = kept_factors(solver)
+    assert [indices[k] for indices, own in kept for k in getattr(own, "patches", ())] == [2, 5]
     assert found.objective == pytest.approx(rocp.solve(problem).objective, rel=1e-9)
 
 
@@ -150,11 +150,17 @@ def test_a_solve_that_stalls_names_its_sample(monkeypatch):
     solver = rocp.Solver(rocp.Problem(**s.arguments()), backend="multigrid", threads=1)
     control = np.ones(343)
     solver.objective(control)
-    kept = (getattr(g.factors, "plain", g.factors) for g in solver._engine.samples.kept_groups())
-    most = max(factors.cycles.max() for factors in kept)
+    most = max(factors.cycles.max() for _, factors in kept_factors(solver))
     monkeypatch.setattr(multigrid, "_MOST_CYCLES", WORLD.allreduce(most, MPI.MAX) - 2)
     with pytest.raises(rocp.ConvergenceError, match=r"of sample 2 .* stalled"):
         solver.objective(2 * control)
+
+
+def kept_factors(solver):
+    """Each batch's samples, with the factors that it has kept."""
+    term = solver._engine.system.equation.whole.operator
+    batches = solver._engine.samples.batches
+    return [(own.indices, own.store.get("matrices", term.key, term, 0, None)) for own in batches]
 
 
 def test_flat_cells_do_not_fool_the_inner_solves():
@@ -173,11 +179,11 @@ def test_a_singular_sample_is_named():
 @pytest.mark.mpi
 def test_a_problem_that_cannot_fit_is_refused_before_it_is_assembled(monkeypatch, caplog):
     problem = rocp.Problem(**CASES["diffusion"](SELF, 6))
-    monkeypatch.setattr("fenics_robust_ocp.engine.System", None)
+    monkeypatch.setattr("fenics_robust_ocp.engine.engine.System", None)
     monkeypatch.setattr(resources, "_room_in_cgroups", lambda: [2**17 * WORLD.size])
     with pytest.raises(rocp.ProblemError, match=r"needs about 1.19 MB .* over 15 ranks"):
         rocp.solve(problem)
     monkeypatch.undo()
-    monkeypatch.setattr(pde_solver, "_PER_CELL_ENTRY", 6000)
+    monkeypatch.setattr(memory, "_PER_CELL_ENTRY", 6000)
     rocp.Solver(problem, max_memory="10M")
     assert ("will exceed max_memory. Split the mesh over 18" in caplog.text) == (WORLD.rank == 0)

@@ -53,8 +53,7 @@ def test_kind_of_problem(name, space):
 def test_both_routes_of_assembly(build, many, route):
     samples = many if route == "affine" else 1
     equation = System(problem_of(build(MPI.COMM_SELF, samples))).equation
-    assert equation._operator.kind == route
-    assert equation._source.kind in (route, "fixed")
+    assert equation.whole.operator.family.plain == (route == "assembled")
     check(build, 1, samples=samples)
 
 

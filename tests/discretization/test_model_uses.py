@@ -75,7 +75,9 @@ def test_other_data_on_kept_factors(space, caplog, monkeypatch):
         {"loss": 0.5 * s.kappa * (s.y - s.target) ** 2 * ufl.dx, "gamma": 0.0},
     ]
     expected = [rocp.solve(problem_of(arguments, **change), rtol=1e-9) for change in changes]
-    monkeypatch.setattr(solver._engine.system, "load", None)  # no sample is assembled again
+    monkeypatch.setattr(
+        solver._engine.system.equation.whole.operator, "coefficients", None
+    )  # no sample is assembled again
     for change, fresh in zip([*changes, {}], [*expected, first]):
         found = solver.solve(**change, rtol=1e-9)
         assert found.objective == pytest.approx(fresh.objective, rel=1e-8)

@@ -13,7 +13,7 @@ from fenics_robust_ocp.kkt import gperp
 from fenics_robust_ocp.kkt.chebyshev import chebyshev, enough_steps, upper_bound
 from fenics_robust_ocp.linalg.shells import Layout, block_of, join
 from fenics_robust_ocp.runtime.parallel import Ranks
-from fenics_robust_ocp.sweeps.groups import Group
+from fenics_robust_ocp.sweeps.visit import Visit
 from kkt.small import METHODS, Small, dense_of, inspect, norm_of
 
 
@@ -105,7 +105,7 @@ def test_s_op_is_the_kkt_matrix_restricted(variant):
     small = Small("h1", offset=20.0, **variant)
     problem = small.problem()
     solver, full = rocp.Solver(problem), rocp.KKTSystem(problem)
-    samples, fixed = solver._engine.pdes.samples, solver._engine.fixed
+    samples, fixed = solver._engine.samples, solver._engine.fixed
     blocks = gperp.Restriction(samples, fixed, small.beta, small.gamma)
     restricted, rhs, single = blocks.matrix(), blocks.rhs(), blocks.layouts[0]
     many = Layout(samples.ranks, single.size, len(samples.indices))
@@ -114,7 +114,7 @@ def test_s_op_is_the_kkt_matrix_restricted(variant):
         forcing, rows = blocks.riesz(x), np.empty((many.samples, many.size))
 
         def visit(group):
-            rows[group.rows] = group.solve(forcing)
+            rows[group.batch.rows] = group.solve(forcing)
 
         samples.sweep(visit)
         return rows
@@ -139,8 +139,8 @@ def test_s_op_is_the_kkt_matrix_restricted(variant):
 )
 def test_sweeps_per_application(method, in_matrix, in_preconditioner, monkeypatch):
     small, solved = Small(norm_of(method)), []
-    solve = Group.solve
-    monkeypatch.setattr(Group, "solve", lambda g, *a: solved.extend(g.indices) or solve(g, *a))
+    solve = Visit.solve
+    monkeypatch.setattr(Visit, "solve", lambda g, *a: solved.extend(g.indices) or solve(g, *a))
 
     def look(matrix, pc):
         (x, y), sweeps = matrix.createVecs(), []

@@ -13,7 +13,7 @@ import convex_reference as small
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import models
 from fenics_robust_ocp.optimisers.qp import predictor
-from fenics_robust_ocp.preconditioner import inverse_hessian, resolvents
+from fenics_robust_ocp.preconditioner import resolvents, steady
 from fenics_robust_ocp.reduced.hessian import ReducedHessian
 
 WORLD = MPI.COMM_WORLD
@@ -102,7 +102,7 @@ def test_the_interior_point_method_finds_the_face(name, low_rank, monkeypatch):
     monkeypatch.setattr(predictor, "_PATIENCE", -1)
     monkeypatch.setattr(predictor.Predictor, "__call__", watched)
     if low_rank:
-        monkeypatch.setattr(inverse_hessian, "best_resolvents", of_low_rank)
+        monkeypatch.setattr(steady, "best_resolvents", of_low_rank)
     solution = rocp.solve(small.problem(WORLD, **CASES[name]))
     assert solution.objective == pytest.approx(small.optimum(**CASES[name]), rel=1e-6)
     assert settled

@@ -14,7 +14,7 @@ import fenics_robust_ocp as rocp
 from dense_reference import Field
 from fenics_robust_ocp.kernels import calls
 from fenics_robust_ocp.preconditioner.in_time import PreconditionerInTime
-from fenics_robust_ocp.sweeps import marches
+from fenics_robust_ocp.sweeps import plan
 from general_cases import WORLD, found_once, on_every_split, problem_of, wavy
 from simulation import SimulationInTime
 from time_cases import LINEAR, NONLINEAR, Slab, heat, reaction, rows_of, steady_control
@@ -168,7 +168,7 @@ def test_other_means(options, name, space, monkeypatch):
     """Legs are short, so that there are more of them than snapshots."""
     long = "max_memory" in options and (name in LINEAR or WORLD.size == 1)
     expected = confirmed(name, long=True) if long else confirmed(name)
-    monkeypatch.setattr(marches, "_LEG_BYTES", 600)
+    monkeypatch.setattr(plan, "_SEGMENT_BYTES", 600)
     arguments = CASES[name](rocp.split_ranks(space), **{"times": LONG[name]} if long else {})
     problem = problem_of(arguments)
     near = rocp.solve(problem, rtol=1e-2) if name in NONLINEAR else None

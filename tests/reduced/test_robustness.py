@@ -14,8 +14,8 @@ import fenics_robust_ocp as rocp
 import general_cases
 from dense_reference import solve_densely
 from fenics_robust_ocp import models
-from fenics_robust_ocp.preconditioner import inverse_hessian as preconditioner
 from fenics_robust_ocp.preconditioner import resolvents
+from fenics_robust_ocp.preconditioner import steady as preconditioner
 
 BETAS = (1e-2, 1e-4, 1e-6, 1e-8)
 
@@ -91,8 +91,8 @@ def test_any_memory_and_threads_give_the_same_answer(gamma):
     kept = []
     for memory, threads in ((1, 1), ("5M", 2), ("1G", 3)):
         solver = rocp.Solver(problem, max_memory=memory, threads=threads)
-        solution, samples = solver.solve(rtol=1e-9), solver._engine.pdes.samples
-        kept.append(samples.kept / len(samples.indices))
+        solution, samples = solver.solve(rtol=1e-9), solver._engine.samples
+        kept.append(samples.kept() / len(samples.indices))
         np.testing.assert_allclose(solution.losses, expected.losses, rtol=1e-7)
         np.testing.assert_allclose(
             solution.state_std.x.array, expected.state_std.x.array, atol=1e-8
@@ -101,16 +101,16 @@ def test_any_memory_and_threads_give_the_same_answer(gamma):
 
 
 def test_memory_stays_under_the_cap():
-    samples = rocp.Solver(lognormal(samples=200_000), max_memory="60M")._engine.pdes.samples
-    assert 0 < samples.kept < 200_000
-    assert samples._groups._memory.nbytes < 60 * 2**20
+    samples = rocp.Solver(lognormal(samples=200_000), max_memory="60M")._engine.samples
+    assert 0 < samples.kept() < 200_000
+    assert samples.kept() * samples.backend.bytes_per_sample < 60 * 2**20
 
 
 def test_solver_keeps_its_set_up_and_starts_warm(monkeypatch):
     solver = rocp.Solver(lognormal(samples=300, beta=1e-5))
     first = solver.solve()
     monkeypatch.setattr(preconditioner, "calibrate", None)
-    monkeypatch.setattr(solver._engine.system, "load", None)
+    monkeypatch.setattr(solver._engine.system.equation.whole.operator, "coefficients", None)
     assert solver.solve(initial=first).iterations <= 1
     cold = solver.solve(beta=0.98e-5, gamma=0.11)
     warm = solver.solve(beta=0.98e-5, gamma=0.11, initial=first.control)
@@ -132,7 +132,7 @@ def test_a_solver_does_not_see_later_changes():
 def test_both_kinds_of_resolvent_invert_the_surrogate_on_a_face(kind):
     solver = rocp.Solver(small.problem(MPI.COMM_WORLD, control_norm="h1"))
     shared = solver._engine.fixed
-    surrogate = preconditioner.Surrogate(solver._engine.pdes.samples, shared, 0.1)
+    surrogate = preconditioner.Surrogate(solver._engine.samples, shared, 0.1)
     if kind == "sparse":
         built = resolvents.SparseResolvents(surrogate)
     else:

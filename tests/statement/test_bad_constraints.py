@@ -114,8 +114,6 @@ def test_refused_in_time(space):
     ceiling.x.array[:] = 3
     with pytest.raises(rocp.ProblemError, match="lies above the upper one"):
         rocp.solve(problem_of(arguments, constraints=[StateBounds(0.5, ceiling)]))
-    with pytest.raises(rocp.ProblemError, match="holds the previous state"):
-        problem_of(arguments, constraints=[Constraint(s.before * s.y * dx, 1)])
 
 
 def random_wall(s):

@@ -52,7 +52,6 @@ REFUSED = {
     "lies in another space": before(lambda s: fem.Function(fem.functionspace(s.domain, ("P", 2)))),
     "shares its values": before(lambda s: s.y),
     "previous has 2": before(lambda s: [s.before, s.target]),
-    "loss holds the previous": lambda s: {"loss": (s.y - s.before) ** 2 * dx},
     "give TimeSteps a final_loss": lambda s: {"loss": None},
     r"update\(0.2\) raised ZeroDivisionError: division": updating(lambda s: 1 / 0),
     "update changes the Function 'y'": updating(lambda s: s.y.x.array.fill(1)),
@@ -62,7 +61,7 @@ REFUSED = {
         lambda s: np.copyto(s.target.x.array, s.kappa.x.array)
     ),
     "quadratic term changes in time": lambda s: {"cost": (1 + s.t) * s.u**2 * dx},
-    r"state of sample 4 at time 0.2 \(step 2\) is NaN": undefined_from_the_second_step,
+    r"source of sample 4 at time 0.2 \(step 2\) is NaN": undefined_from_the_second_step,
     "operator of sample 4 at time 0.1 .* singular": lambda s: {
         "residual": s.kappa * s.y * s.v * dx - (s.before + s.u) * s.v * dx,
         "ensemble": ones_but(s, 4, 0),

@@ -12,7 +12,7 @@ from ufl import TestFunction, dx, inner
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp import Constraint, CVaR, StateBounds
 from fenics_robust_ocp.optimisers.seam import Multipliers
-from fenics_robust_ocp.reduced.contacts import Gauge
+from fenics_robust_ocp.reduced.contacts import Contacts
 from fenics_robust_ocp.storage import archive, journal
 from fenics_robust_ocp.storage.multipliers import MultiplierTable
 from general_cases import Square, interpolated, problem_of
@@ -111,7 +111,7 @@ def test_a_contact_is_found_again_on_another_partition(kind):
         arguments = s.arguments(2, residual=residual, state=y, bcs=[], loss=inner(y, y) * dx)
         system = rocp.Solver(problem_of(arguments, constraints=[StateBounds(0, 1)]))._engine.system
         values = np.concatenate(comm.allgather(system.states.restrict([marker.x.array])))
-        shape = Gauge(system.limits[0], system).shape
+        shape = Contacts(system.limits[0], system).shape
         return MultiplierTable(system), np.add.outer(100 * np.arange(4), values).reshape(shape)
 
     (writer, written), (reader, expected) = map(table_and_values, (WORLD, SELF))

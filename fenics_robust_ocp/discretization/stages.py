@@ -1,0 +1,139 @@
+"""The stages of a step: the blocks of the state, in an order in which they can be solved.
+
+A block's equation may hold other blocks. Those that hold each other, directly or not, form one
+stage. That is the block triangular form of the Jacobian (Duff and Reid), read from the forms.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..runtime.parallel import Array, anywhere, together
+from ..spaces.views import storage_of
+from ..statement import forms
+from .assembly import Assembler
+from .scenarios import Scenarios
+from .snapshot import Inputs
+from .terms import Term, matrix_term
+
+
+class Stage:
+    """Some blocks of the state and their equations. Collective over all the ranks.
+
+    Args:
+        scenarios: The inputs of the forms.
+        blocks: The numbers of the blocks, rising.
+        jacobian: The derivative of the whole residual in the state.
+        sign: That of the residual; by default, one that makes the diagonal positive.
+
+    Attributes:
+        unknowns: Those of its blocks.
+        places: Where they lie among the state's.
+        prescribed: Whether each has a Dirichlet value that is random, moves or is the control.
+        operator: The derivative of ``sign * residual`` in its own unknowns.
+        lower: That in the stages before it, if it holds any.
+        defect: If it is nonlinear or in time, assembles ``-sign * residual`` at the free unknowns.
+        linear: Whether the residual is affine in its own unknowns.
+        shared: Whether nothing random reaches it, so that all samples have the same values.
+        typical: The first sample's operator.
+        symmetric: Whether the operators looked at are symmetric.
+        always_symmetric: Whether every member of the family is.
+    """
+
+    def __init__(
+        self, scenarios: Scenarios, blocks: Sequence[int], jacobian: ufl.Form, sign: float = 0.0
+    ) -> None:
+        problem, dofs, inputs = scenarios.problem, scenarios.states, scenarios.inputs
+        self.blocks, self._functions = tuple(blocks), [problem._states[k] for k in blocks]
+        self.unknowns, self.places = dofs.unknowns.of_blocks(blocks)
+        self.prescribed, self._dofs = dofs.prescribed[self.places], dofs
+        self.shared = not scenarios.differs(map(storage_of, self._functions))
+        residual, rows = _part(problem.residual, blocks), self._rows(scenarios)
+        self.linear = forms.degree(residual, self._functions) <= 1
+        with together(problem.comm):
+            form, identity = (
+                _part(jacobian, blocks, blocks),
+                self.unknowns.identity(self.prescribed),
+            )
+            assembler = Assembler(form, (rows, rows), inputs, constant=identity)
+            assembler.scale = self.sign = sign or self._sign(scenarios, assembler)
+            self.operator = matrix_term(scenarios, "operator", self.blocks, form, assembler)
+            self.lower: Term | None = None
+            others = [k for k in range(len(problem._states)) if k not in blocks]
+            if not (form := _part(jacobian, blocks, others)).empty():
+                assembler = Assembler(form, (rows, dofs.interior), inputs)
+                assembler.scale, key = self.sign, (self.blocks, "lower")
+                self.lower = matrix_term(scenarios, "operator", key, form, assembler)
+            if not problem._affine or problem.time is not None:
+                self.defect = scenarios.in_lanes("residual", Assembler(residual, [rows], inputs))
+                self.defect.scale = -self.sign
+            each = scenarios.through_time(np.unique([0, (n := len(problem.ensemble)) // 2, n - 1]))
+            looked_at = np.vstack([*map(self.operator.coefficients, each)])
+        looked_at = np.nan_to_num(looked_at[: 1 if self.operator.fixed else None], False, 0, 0, 0)
+        operators = list(map(self.operator.family.matrix, looked_at))
+        self.typical = operators[0]
+        self.symmetric = all(operator.is_symmetric() for operator in operators)
+        self.always_symmetric = self.symmetric and self._is_always_symmetric()
+
+    def _rows(self, scenarios: Scenarios) -> Any:
+        """The free unknowns, for forms whose arguments count the blocks of the whole state."""
+        own, whole = self.unknowns.without(self.prescribed), scenarios.states.unknowns
+        numbers = dict(zip(self.blocks, own.numbers, strict=True))
+        return own.renumbered(whole.spaces, [numbers.get(k) for k in range(len(whole.spaces))])
+
+    def _sign(self, scenarios: Scenarios, assembler: Assembler) -> float:
+        if not scenarios.problem._affine:
+            scenarios.temper(lambda own: assembler.matrix(own).diagonal())
+        diagonal = assembler.matrix(scenarios.typical([0])).diagonal()[~self.prescribed]
+        comm = scenarios.comm
+        return -1.0 if anywhere(comm, diagonal < 0) and not anywhere(comm, diagonal > 0) else 1.0
+
+    def _is_always_symmetric(self) -> bool:
+        if (family := self.operator.family).plain:
+            return False
+        sizes = abs(family.entries).sum(axis=0)  # so that no coefficient's term hides the others
+        generic = np.random.default_rng(0).uniform(1, 2, family.terms)
+        generic /= 1 if self.operator.fixed else np.where(sizes > 0, sizes, 1)
+        return family.matrix(generic).is_symmetric()
+
+    def at(self, inputs: Inputs, rows: Array) -> Inputs:
+        """Some inputs with other values of its unknowns."""
+        return inputs.having(self._functions, partial(self.unknowns.expand, rows))
+
+    def boundary(self, inputs: Inputs) -> Array:
+        """The values of its prescribed unknowns, in a row for each sample."""
+        mine = np.zeros(len(self._dofs.prescribed), bool)
+        mine[self.places] = True
+        return self._dofs.boundary(inputs)[:, mine[self._dofs.prescribed]]
+
+
+def stages_of(scenarios: Scenarios, jacobian: ufl.Form, whole: Stage) -> list[Stage]:
+    """The stages in their order; the whole alone if it cannot be cut. Collective."""
+    count, unknowns = len(whole.blocks), scenarios.states.unknowns
+    holds = np.zeros((count, count), bool)
+    for row, form in enumerate(_part(scenarios.problem.residual, [k]) for k in range(count)):
+        holds[row] = [forms.degree(form, [state]) > 0 for state in scenarios.problem._states]
+    reaches = np.isfinite(csgraph.shortest_path(sparse.csr_array(holds)))
+    # Blocks of one stage reach the same ones, and a later stage reaches more than those it holds.
+    groups = {tuple(np.flatnonzero(own).tolist()) for own in reaches & reaches.T}
+    order = sorted(groups, key=lambda blocks: (reaches[blocks[0]].sum(), blocks))
+    if len(order) == 1 or not all(
+        unknowns.of_blocks(own)[0].total and not _part(jacobian, own, own).empty() for own in order
+    ):
+        return [whole]
+    return [Stage(scenarios, blocks, jacobian, whole.sign) for blocks in order]
+
+
+def _part(form: ufl.Form, *blocks: Sequence[int]) -> ufl.Form:
+    """The terms whose test function, and perhaps trial function, lie in some blocks."""
+    parts = (
+        part
+        for part in forms.blocks_of(form)
+        if all((own.part() or 0) in wanted for own, wanted in zip(part.arguments(), blocks))
+    )
+    return ufl.Form([term for part in parts for term in part.integrals()])

@@ -1,0 +1,1 @@
+"""What users call to solve a problem, and what they get back."""

@@ -1,0 +1,184 @@
+"""A problem with its states eliminated, as the optimiser sees it."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..discretization.limits import StateLimit
+from ..optimisers.seam import Quantity
+from ..preconditioner.deflation import representatives
+from ..runtime.parallel import Array, anywhere
+from ..statement import forms
+from ..statement.risk import CVaR, Entropic, Mean, is_mean
+from ..sweeps.fixed import FixedMatrices
+from ..sweeps.forward import forward
+from ..sweeps.guesses import Guesses, Sketches
+from ..sweeps.samples import FEWEST_IN_A_HESSIAN, Samples, has_guesses
+from ..sweeps.visit import Control, Visit
+from .contacts import Contacts
+from .of_control import OfControl
+from .packing import Packing
+from .point import ReducedPoint
+from .preconditioners import Preconditioners
+
+_FEWEST_IN_A_START, _FEWEST_IN_TIME = 32, 16
+_GUESS = 1e-4  # the accuracy of a predicted change
+_LEAP = 0.1  # a trial that moves the control by more may be refused
+
+
+class Reduced:
+    """The `ReducedProblem` of any PDE.
+
+    Args:
+        samples: The samples.
+        fixed: The solvers of their system's fixed matrices.
+        beta: The weight of the cost.
+        gamma: The weight of the variance.
+        memory: The bytes on each rank for the `Guesses` of a point and a trial.
+    """
+
+    def __init__(
+        self, samples: Samples, fixed: FixedMatrices, beta: float, gamma: float, memory: int = 0
+    ) -> None:
+        self.samples, self.system, self.weights = samples, samples.system, samples.weights
+        self.fixed, self.beta, self.gamma, self.memory = fixed, beta, gamma, memory
+        self.quadratic, self.controls = self.system.problem._quadratic, fixed.controls
+        self.packing, self.packing_alone = Packing(samples, gamma), Packing(samples, 0.0)
+        self.preconditioners = Preconditioners(fixed)
+        self._kept, self._sketches = samples.indices, None
+        if has_guesses(self.system):
+            size = samples.ranks.world.allreduce(self.system.states.size, MPI.MAX)
+            if 16 * size * len(self._kept) > memory:
+                origin = self.system.scenarios.start[0]
+                self._sketches = Sketches(self._kept[: memory // (2 * size)], origin)
+                self._kept = self._kept[:0]
+
+    def at(self, control: Array, near: Any = None) -> ReducedPoint:
+        """See `ReducedProblem`."""
+        guesses = self._guesses(control, near) if has_guesses(self.system) else None
+        return ReducedPoint(self, Control(self.system, control, guesses=guesses), near)
+
+    def _guesses(self, control: Array, near: ReducedPoint | None) -> Guesses:
+        """The user's values, or else the states nearby, moved along their tangents."""
+        if near is None:
+            if self._sketches is not None:
+                self._sketches.forget()
+            return Guesses(control, self._kept, self.system.scenarios.start[0], self._sketches)
+        step, stages = control - near.control, self.samples.solvers.stages
+        leap = self.controls.relative_error(step, control) > _LEAP
+        guesses = near.samples.control.guesses.following(
+            control, near.sums.mean[0], self._kept, leap
+        )
+        change = Control(self.system, step, "passing")
+        newton = [own.stage.operator for own in stages if not own.stage.linear]
+
+        def predict(visit: Visit) -> None:
+            if all(visit.store(own).count("matrices", own.key, visit.owner(own)) for own in newton):
+                guesses.rows[visit.batch.rows] += next(forward(visit, change)).changes.rows[0]
+
+        if newton and not anywhere(self.samples.ranks.world, self._sketches is not None):
+            near.samples.within(_GUESS).sweep(predict)
+        return guesses
+
+    def coarse(self) -> "Reduced | None":
+        """See `ReducedProblem`. With factors that serve every control, there is little to gain."""
+        fewest = _FEWEST_IN_TIME if self.system.problem.time else _FEWEST_IN_A_START
+        if self.system.problem._affine or self.samples.count < 6 * fewest:
+            return None
+        return self._fewer(max(fewest, self.samples.count // 16), self.memory)
+
+    @cached_property
+    def stand_in(self) -> "Reduced | None":
+        """Where few factors fit in memory, the problem of as many samples as do."""
+        plan, ranks = self.samples.plan, self.samples.ranks
+        if anywhere(ranks.world, not plan.thinned):
+            return None
+        fitting = int(0.95 * ranks.world.allreduce(plan.spare_samples, MPI.MIN))
+        return self._fewer(max(FEWEST_IN_A_HESSIAN, fitting * ranks.samples.size), 0)
+
+    def _fewer(self, count: int, memory: int) -> "Reduced":
+        samples = self.samples.subset(*representatives(self.weights, count))
+        return Reduced(samples, self.fixed, self.beta, self.gamma, memory)
+
+    @cached_property
+    def quantities(self) -> list[Quantity]:
+        """See `ReducedProblem`."""
+        system, problem = self.system, self.system.problem
+        affine = not (system.second or any(own.curved or own.second for own in system.losses))
+        found = [Quantity(0, "loss", problem.risk, self.weights, -np.inf, np.inf, affine=affine)]
+        for number, limit in enumerate(system.limits, 1):
+            given, functional = limit.constraint, limit.functional
+            affine = problem._affine or limit.certain
+            own = Quantity(number, repr(given), Mean(), self.weights, -np.inf, 0.0, limit.size)
+            if isinstance(limit, StateLimit):
+                risk = None if given.level is None else CVaR(given.level)
+                own = own._replace(risk=risk, width=self.contacts(number).width, fixed=limit.beyond)
+            else:
+                own = own._replace(risk=Mean() if limit.certain else given.risk)
+                own = own._replace(lower=limit.bounds[0], upper=limit.bounds[1])
+            found.append(
+                own._replace(affine=affine and not (functional.curved or functional.second))
+            )
+        return found
+
+    def contacts(self, number: int) -> Contacts:
+        """Those of a bound on the state."""
+        return Contacts(self.system.limits[number - 1], self.system)
+
+    @cached_property
+    def convex(self) -> bool:
+        """See `ReducedProblem`."""
+        for number, own in enumerate(self.quantities):
+            plain = own.risk is not None and is_mean(own.risk)
+            rising = plain or own.risk is None or isinstance(own.risk, CVaR | Entropic)
+            rising &= bool(self.weights.min() >= 0)
+            if not (self.quadratic and rising) or (own.lower > -np.inf and not own.affine & plain):
+                return False
+            functionals = self.system.functionals(number)
+            if number and self.system.limits[number - 1].certain and not own.affine:
+                of_control = OfControl(self.system, functionals[0], self._given)
+                if of_control.joins_steps or not of_control.quadratic().convex:
+                    return False
+            elif any(part.second or not part.quadratic.convex for part in functionals):
+                return False
+        return True
+
+    @cached_property
+    def has_misfit(self) -> bool:
+        """Whether the loss's Hessian in the control is like ``S' O S``, for the states' response S.
+
+        That of a linear loss may be too, if the control is a source. But a design whose density is
+        filtered has bounds and a nonlinear equation, and there no surrogate repays its factors.
+        """
+        system, problem = self.system, self.system.problem
+        if any(own.curved for own in system.losses):
+            return True
+        pairs = [*system.losses[0].second, *(system.second.blocks if system.second else ())]
+        coupling = forms.derivative(problem.residual, [problem.control])
+        source = not (self.controls.constrained or forms.degree(coupling, problem._states))
+        in_state = any(variable.kind == "y" for pair in pairs for variable in pair)
+        return in_state and not problem.time and (problem._affine or source)
+
+    @cached_property
+    def _given(self) -> Array:
+        control = self.system.scenarios.start[1]
+        control = np.nan_to_num(control) if self.quadratic else control
+        return np.resize(control, self.controls.cost.rows)
+
+    @property
+    def start(self) -> Array:
+        """See `ReducedProblem`. The user's values count unless the minimum is unique."""
+        plain = self.quadratic and not (self.controls.constrained or self.system.limits)
+        return self._given * (not (self.beta and (plain or self.convex)))
+
+    def release(self) -> None:
+        """See `ReducedProblem`."""
+        self.packing.release()
+        self.packing_alone.release()
+        if self.samples.count < len(self.weights):
+            self.samples.release()
+        if few := vars(self).pop("stand_in", None):
+            few.release()
