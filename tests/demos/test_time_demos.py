@@ -60,3 +60,28 @@ def test_front(tmp_path):
     speed = (2 * script["DIFFUSION"] * script["RATE"]) ** 0.5 * (0.5 - threshold)
     times = problem.time.times[1:]
     assert (path[30] - path[10]) / (times[30] - times[10]) == pytest.approx(speed, rel=5e-3)
+
+
+def test_weather(tmp_path):
+    sizes = {"cells": 2, "samples": 2, "steps": 12}
+    script, (solutions, _), plain = run("weather", "build_problems", tmp_path, **sizes)
+    for plan, solution in solutions.items():
+        assert_least(solution, plain[plan], (0, 1))
+    abrupt, smooth = (
+        np.diff(script["powers"](own), axis=0, prepend=0) for own in solutions.values()
+    )
+    assert np.linalg.norm(smooth) < 0.95 * np.linalg.norm(abrupt)
+
+
+def test_initial_state(tmp_path):
+    script, sizes = runpy.run_path(str(DEMOS / "demo_initial_state.py")), (8, 4, 12)
+    flags = [f"--{name}={size}" for name, size in zip(("cells", "samples", "steps"), sizes)]
+    solutions, _ = script["main"]([*flags, f"--out={tmp_path}"])
+    assert (tmp_path / "initial_state.png").read_bytes().startswith(b"\x89PNG")
+
+    problems, _, truth = script["build_problems"](*sizes)
+    problem, solution = problems["random flow"], solutions["random flow"]
+    names = "state", "control", "bcs", "ensemble", "loss", "cost", "beta", "time"
+    plain = SimulationInTime(problem.residual, **{name: getattr(problem, name) for name in names})
+    assert solution.objective == pytest.approx(plain.objective(solution.control.x.array), rel=1e-8)
+    assert script["distance"](solution.control, truth) < 0.5
