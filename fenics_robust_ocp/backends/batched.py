@@ -10,7 +10,7 @@ from .analysis import Analysis
 # A pivot that keeps less of its diagonal entry than this may be rounding error.
 _PIVOT_MARGIN = 1e-6
 # Enough work per call to hide Python's overhead, and little enough to stay in cache.
-_BATCH_BYTES = 8 << 20
+_BATCH_BYTES = 16 << 20
 
 
 class BatchedBackend:

@@ -3,8 +3,9 @@
 An array of *rows* has the axes step, sample and unknown.
 """
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Load:
     def add(self, rows: Array, where: int | slice = _ALL) -> None:
         """Add to some steps. The given rows may be overwritten, unless they are read-only."""
         rows = rows.sum(axis=-2, keepdims=True) if self.summed else rows
-        if self.own is None and rows.size == np.prod(self.shape) > 0:
+        if self.own is None and rows.size == math.prod(self.shape) > 0:
             self.own = rows.reshape(self.shape)
         else:
             self.own = self.writeable(np.zeros(self.shape) if self.own is None else self.own)
@@ -95,7 +96,7 @@ class Recurrence:
 
     def within(self, accuracy: float) -> "Recurrence":
         """The same with solves that may have a relative error."""
-        return replace(self, accuracy=accuracy)
+        return Recurrence(self.factors, self.carries, accuracy)
 
     def forward(self, start: int, rows: Array, past: BySteps, load: Load | None = None) -> None:
         """Given the x of the steps before."""

@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -93,7 +93,8 @@ class FixedMatrices:
         if system.problem.sparsity:
             each = system.problem.sparsity * system.lumped_mass[system.controls.dofs]
             weights = np.outer(spans, each).ravel()
-        cost, norm, inverse = cast(list[Any], [system.cost.hessian, self.norm, self.norm_inverse])
+        maps: list[Any] = [system.cost.hessian, self.norm, self.norm_inverse]
+        cost, norm, inverse = maps
         time, size = in_time(spans, self.rates), system.controls.size
         if system.problem.time is not None:
             cost, inverse = Stacked(cost, time, size), Stacked(inverse, time, size, inverse=True)

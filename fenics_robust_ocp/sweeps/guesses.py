@@ -43,11 +43,15 @@ class Guesses:
 
     def read(self, indices: Array) -> tuple[Array, bool]:
         """The best rows at hand for some samples in rising order, and whether all are solved."""
-        places, states = places_of(indices, self._kept), np.empty((len(indices), len(self.start)))
+        places = places_of(indices, self._kept)
+        if len(places) == len(indices) and self._found[places].all():
+            run = (np.diff(places) == 1).all()  # which needs no copy
+            return self.rows[slice(places[0], places[-1] + 1) if run else places], True
+        states = np.empty((len(indices), len(self.start)))
         states[: len(places)], states[len(places) :] = self.rows[places], self.start
         if self._sketches is not None:
             self._sketches.read(indices, states)
-        return states, len(places) == len(indices) and bool(self._found[places].all())
+        return states, False
 
     def write(self, indices: Array, states: Array) -> None:
         """Take note of solved ones."""

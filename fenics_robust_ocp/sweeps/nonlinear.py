@@ -42,6 +42,8 @@ def solve_step(visit: Visit, step: int, past: BySteps) -> Array:
         states[:, stage.places], inputs = rows, stage.at(inputs, rows)
     if guesses is not None:
         guesses.write(visit.indices, states)
+        if "matrices" in visit.batch.store.keeps:  # so that a trial with a singular one is refused
+            visit.step_factors(step, History(step, states[None], past))
     return states
 
 

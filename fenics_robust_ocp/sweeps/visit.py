@@ -145,7 +145,7 @@ class Visit:
         def make() -> Factors:
             rows = operators()
             size = -(-len(rows) // backend.lanes) * backend.lanes * backend.external_memory
-            memory = store.memory("matrices", *key, size)
+            memory = store.memory("matrices", *key, size) if len(rows) > 1 else None
             if key in store.sound:
                 return backend.first.factorise(rows, memory)
             factors = backend.factorise(rows, memory)
