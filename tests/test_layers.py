@@ -1,6 +1,7 @@
 """Imports run one way, the tests mirror the folders, and the public names are the promised ones."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 from pathlib import Path
@@ -18,24 +19,22 @@ ORDER = """
 LAYERS = ORDER.split()
 
 
-def run_time_imports(node):
-    """Those under ``if TYPE_CHECKING`` only name a type, and may look ahead."""
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        yield node
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from run_time_imports(child)
+def names_imported(source, package):
+    """The whole name of each, wherever it stands, without that of the package."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = ""
+            if isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                top, *inside = f"{base}.{alias.name}".lstrip(".").split(".")
+                if top == PACKAGE.name:
+                    yield tuple(inside)
 
 
 def layers_imported(source, package):
-    for node in run_time_imports(ast.parse(source)):
-        base = ""
-        if isinstance(node, ast.ImportFrom):
-            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-        for alias in node.names:
-            top, *inside = f"{base}.{alias.name}".lstrip(".").split(".")
-            if top == PACKAGE.name:
-                yield inside[0] if inside and inside[0] in LAYERS else "__init__"
+    for inside in names_imported(source, package):
+        yield inside[0] if inside and inside[0] in LAYERS else "__init__"
 
 
 @pytest.mark.parametrize(
@@ -57,6 +56,15 @@ def test_each_part_imports_only_from_those_before_it():
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         for layer in layers_imported(path.read_text(), ".".join([PACKAGE.name, *parts[:-1]])):
             assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{path} imports {layer}"
+
+
+def test_no_imports_run_in_a_circle():
+    paths = {own.relative_to(PACKAGE).with_suffix("").parts: own for own in PACKAGE.rglob("*.py")}
+    needs = {}
+    for parts, path in paths.items():
+        names = names_imported(path.read_text(), ".".join([PACKAGE.name, *parts[:-1]]))
+        needs[parts] = {own for name in names for own in (name, name[:-1]) if own in paths}
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths)
 
 
 def test_the_tests_have_the_folders_of_the_package():

@@ -219,7 +219,7 @@ class MultigridFactors(Factors):
     ) -> Array:
         shared, lanes = self._count == 1, kernels.wide_lanes()
         count = len(rhs) if shared and rhs.ndim == 2 else self._count
-        x, self.cycles = np.empty((count, rhs.shape[-1])), np.zeros(count, int)
+        x, cycles = np.empty((count, rhs.shape[-1])), np.zeros(count, int)
         for at in range(0, count, lanes):
             hierarchy, out = self.batches[0 if shared else at // lanes], x[at : at + lanes]
             rows = rhs[None] if rhs.ndim == 1 else rhs[at : at + lanes]
@@ -233,7 +233,8 @@ class MultigridFactors(Factors):
                 self._method.iterate(batch, state)
                 factors = np.where(state.converged, hierarchy.scales / scales, np.nan)
                 np.multiply(batch.x.T[: len(out)], factors[: len(out), None], out=out)
-            self.cycles[at : at + lanes] = state.cycles[: len(out)]
+            cycles[at : at + lanes] = state.cycles[: len(out)]
+        self.cycles = cycles  # at once, since threads may share these factors
         return x
 
     def release(self) -> None:

@@ -29,14 +29,16 @@ class Stage:
         scenarios: The inputs of the forms.
         blocks: The numbers of the blocks, rising.
         jacobian: The derivative of the whole residual in the state.
-        sign: That of the residual; by default, one that makes the diagonal positive.
+        whole: The stage of all the blocks, if this is another.
 
     Attributes:
         unknowns: Those of its blocks.
         places: Where they lie among the state's.
         prescribed: Whether each has a Dirichlet value that is random, moves or is the control.
+        sign: One that makes the operator's diagonal positive, if that is possible.
+        flips: What turns the rows of the operator into those of the whole's.
         operator: The derivative of ``sign * residual`` in its own unknowns.
-        lower: That in the stages before it, if it holds any.
+        lower: The whole operator's entries in the stages before it, if it holds any.
         defect: If it is nonlinear or in time, assembles ``-sign * residual`` at the free unknowns.
         linear: Whether the residual is affine in its own unknowns.
         shared: Whether nothing random reaches it, so that all samples have the same values.
@@ -46,9 +48,14 @@ class Stage:
     """
 
     def __init__(
-        self, scenarios: Scenarios, blocks: Sequence[int], jacobian: ufl.Form, sign: float = 0.0
+        self,
+        scenarios: Scenarios,
+        blocks: Sequence[int],
+        jacobian: ufl.Form,
+        whole: "Stage | None" = None,
     ) -> None:
         problem, dofs, inputs = scenarios.problem, scenarios.states, scenarios.inputs
+        self.sign: float
         self.blocks, self._functions = tuple(blocks), [problem._states[k] for k in blocks]
         self.unknowns, self.places = dofs.unknowns.of_blocks(blocks)
         self.prescribed, self._dofs = dofs.prescribed[self.places], dofs
@@ -61,13 +68,16 @@ class Stage:
                 self.unknowns.identity(self.prescribed),
             )
             assembler = Assembler(form, (rows, rows), inputs, constant=identity)
-            assembler.scale = self.sign = sign or self._sign(scenarios, assembler)
+            if whole is None and not problem._affine:
+                scenarios.temper(lambda own: assembler.matrix(own).diagonal())
+            assembler.scale = self.sign = self._sign(scenarios, assembler)
+            self.flips = np.where(self.prescribed, 1, self.sign * (whole or self).sign)
             self.operator = matrix_term(scenarios, "operator", self.blocks, form, assembler)
             self.lower: Term | None = None
             others = [k for k in range(len(problem._states)) if k not in blocks]
             if not (form := _part(jacobian, blocks, others)).empty():
                 assembler = Assembler(form, (rows, dofs.interior), inputs)
-                assembler.scale, key = self.sign, (self.blocks, "lower")
+                assembler.scale, key = (whole or self).sign, (self.blocks, "lower")
                 self.lower = matrix_term(scenarios, "operator", key, form, assembler)
             if not problem._affine or problem.time is not None:
                 self.defect = scenarios.in_lanes("residual", Assembler(residual, [rows], inputs))
@@ -87,8 +97,6 @@ class Stage:
         return own.renumbered(whole.spaces, [numbers.get(k) for k in range(len(whole.spaces))])
 
     def _sign(self, scenarios: Scenarios, assembler: Assembler) -> float:
-        if not scenarios.problem._affine:
-            scenarios.temper(lambda own: assembler.matrix(own).diagonal())
         diagonal = assembler.matrix(scenarios.typical([0])).diagonal()[~self.prescribed]
         comm = scenarios.comm
         return -1.0 if anywhere(comm, diagonal < 0) and not anywhere(comm, diagonal > 0) else 1.0
@@ -126,7 +134,7 @@ def stages_of(scenarios: Scenarios, jacobian: ufl.Form, whole: Stage) -> list[St
         unknowns.of_blocks(own)[0].total and not _part(jacobian, own, own).empty() for own in order
     ):
         return [whole]
-    return [Stage(scenarios, blocks, jacobian, whole.sign) for blocks in order]
+    return [Stage(scenarios, blocks, jacobian, whole) for blocks in order]
 
 
 def _part(form: ufl.Form, *blocks: Sequence[int]) -> ufl.Form:

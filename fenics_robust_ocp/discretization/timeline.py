@@ -160,11 +160,16 @@ class Timeline:
             held += [thing for form in problem._losses for thing in forms.inputs_of(form)]
         else:
             anew += forms.inputs_of(problem.loss)
+        # The values before the first step belong to the whole problem.
+        past = [own for own in problem._given_past if not sharing(problem.ensemble.targets, own)]
+        lagged = [f for variable, own in problem._variables.items() if variable.lag for f in own]
+        past *= bool(sharing(anew, *lagged))
+        held += past
         (held if problem.bounds is old.bounds else anew).extend(problem.bounds)
         for thing in self._things:
             if (course := earlier._courses.get(own := storage_of(thing))) is None:
                 continue
-            is_new = sharing(anew, thing) and not sharing(self._hidden, thing)
+            is_new = sharing(past if sharing(self._hidden, thing) else anew, thing)
             moves = len(course) + len(self._courses[own]) > 2
             if anywhere(problem.comm, not _same(self._courses[own], course)):
                 if is_new and sharing(held, thing):

@@ -123,7 +123,8 @@ def warn_of_volume_cost(problem: Statement) -> None:
     dimension = control.function_space.mesh.topology.dim
     if control.ufl_element().is_real or dimension < problem._mesh.topology.dim:
         return
-    acting = (t for t in problem.residual.integrals() if control in extract_coefficients(t))
+    terms, controls = problem.residual.integrals(), problem._functions("u")
+    acting = (term for term in terms if sharing(extract_coefficients(term), *controls))
     on_facets = all(term.integral_type() == "exterior_facet" for term in acting)
     in_cells = all(term.integral_type() == "cell" for term in cost.integrals())
     if on_facets and in_cells and not forms.differentiates(cost, control):

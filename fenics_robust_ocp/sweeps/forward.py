@@ -1,7 +1,7 @@
 """The way of a batch through the steps: its states, and their changes along a direction."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,37 +74,51 @@ def _advance(
 def _history(
     visit: Visit, segment: Segment, control: Control, past: BySteps
 ) -> tuple[History, BySteps]:
-    """Where the samples share their matrices, the control's part of the states is solved once."""
-    system, steps, store, kind = visit.system, segment.steps, visit.batch.store, control.kind
-    superposed, depth = visit.solvers.shared and control.vector.ndim == 1, system.equation.depth
+    """The states or the changes on a segment, and the past of the next one."""
+    if visit.solvers.shared and control.vector.ndim == 1:
+        return _superposed(visit, segment, control, past)
 
     def solve() -> Array:
-        if kind == "states" and not system.problem._affine:
-            return solve_step(visit, steps[0], past)[None]
+        if control.kind == "states" and not visit.system.problem._affine:
+            return solve_step(visit, segment.steps[0], past)[None]
         load = _load(visit, segment, control, shared=False)
-        if not superposed and (vectors := _shared_load(visit, segment, control)) is not None:
+        if (vectors := _shared_load(visit, segment, control)) is not None:
             load.add_shared(vectors, np.ones(load.shape[1]))
-        rows = (
-            store.memory(kind, None, steps.start, math.prod(load.shape))
-            if kind in store.keeps
-            else np.empty(load.shape)
-        )
-        return _march(visit, segment, kind, load, past, rows.reshape(load.shape))
+        return _march(visit, segment, control.kind, load, past)
 
-    own = not superposed or (kind == "states" and not system.equation.source_at(0).shared)
-    owner, rows = (
-        system.equation if superposed else control.token,
-        np.zeros((1, len(visit.indices), 1)),
-    )
-    rows = store.get(kind, None, owner, steps, solve) if own else rows
-    following = latest(past, steps.start, rows, depth * (own and steps.stop < system.steps))
-    if superposed:
-        respond = partial(_respond, visit, control)
-        common = visit.solvers.common.get(kind, None, control.token, 0, respond)
-        before = range(max(0, steps.start - depth), steps.start)
-        past = {step: common[step] + (past[step] if own else rows[0]) for step in before}
-        rows = rows + common[segment.span]
+    return _held(visit, segment, control.kind, control.token, past, solve)
+
+
+def _held(
+    visit: Visit, segment: Segment, kind: str, owner: Any, past: BySteps, solve: Callable[[], Array]
+) -> tuple[History, BySteps]:
+    system, steps = visit.system, segment.steps
+    rows = visit.batch.store.get(kind, None, owner, steps, solve)
+    following = latest(past, steps.start, rows, system.equation.depth * (steps.stop < system.steps))
     return History(steps.start, rows, past), following
+
+
+def _superposed(
+    visit: Visit, segment: Segment, control: Control, past: BySteps
+) -> tuple[History, BySteps]:
+    """With the same matrices for all samples: one response to the control, plus each sample's own.
+
+    That is its response to the random sources, which no control changes.
+    """
+    equation, start, kind = visit.system.equation, segment.steps.start, control.kind
+    common = visit.solvers.common.get(
+        kind, None, control.token, 0, lambda: _respond(visit, control)
+    )
+    before, zero = range(max(0, start - equation.depth), start), np.zeros((len(visit.indices), 1))
+    own, following = History(start, zero, dict.fromkeys(before, zero)), past
+
+    def solve() -> Array:
+        return _march(visit, segment, kind, _load(visit, segment, control, shared=False), past)
+
+    if kind == "states" and not equation.source_at(0).shared:
+        own, following = _held(visit, segment, kind, equation, past, solve)
+    sums = {step: own.past[step] + common[step] for step in before}
+    return History(start, own.rows + common[segment.span], sums), following
 
 
 def _respond(visit: Visit, control: Control) -> Array:
@@ -118,10 +132,13 @@ def _respond(visit: Visit, control: Control) -> Array:
 
 
 def _march(
-    visit: Visit, segment: Segment, kind: str, load: Load, past: BySteps, rows: Array
+    visit: Visit, segment: Segment, kind: str, load: Load, past: BySteps, rows: Any = None
 ) -> Array:
-    """Put the states of an affine equation into some rows, or the changes of any."""
-    steps, accuracy = segment.steps, visit.accuracy * (kind != "states")
+    """The states of an affine equation or the changes of any, in given rows or the batch's own."""
+    steps, accuracy, store = segment.steps, visit.accuracy * (kind != "states"), visit.batch.store
+    if rows is None and kind in store.keeps:
+        rows = store.memory(kind, None, steps.start, math.prod(load.shape)).reshape(load.shape)
+    rows = np.empty(load.shape) if rows is None else rows
     with np.errstate(all="ignore"):
         recurrence = visit.recurrence(steps, segment.states).within(accuracy)
         recurrence.forward(steps.start, rows, past, load)

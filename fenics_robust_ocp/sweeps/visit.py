@@ -204,7 +204,7 @@ class _Triangular(Factors):
         for stage, factors, lower in self._stages[:: 1 - 2 * transpose]:
             own = rhs[..., stage.places]
             own = own - lower(x) if lower and not transpose else own
-            own = factors.solve(own, transpose, accuracy)
+            own = factors.solve(stage.flips * own, transpose, accuracy)
             x = np.zeros((len(own), rhs.shape[-1])) if x is None else x
             x[:, stage.places] = own
             rhs = rhs - lower(own, True) if lower and transpose else rhs

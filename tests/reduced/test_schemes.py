@@ -481,3 +481,39 @@ def test_the_arguments_stay_attributes_if_the_initial_state_is_the_control():
     again = {name: getattr(problem, name) for name in ("residual", "control", "loss", "cost")}
     found = rocp.solve(problem_of(arguments, **again))
     assert found.objective == pytest.approx(rocp.solve(problem).objective, rel=1e-9)
+
+
+def test_threads_share_one_multigrid():
+    arguments = CASES["random_loads"](SELF, 6)
+    problem = problem_of(arguments, ensemble=arguments["ensemble"]._redraw(20, 1))
+    expected = rocp.solve(problem, backend="batched").objective
+    for _ in range(5):
+        found = rocp.solve(problem, backend="multigrid", threads=2)
+        assert found.objective == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["filter_before_diffusion", "filter_before_elasticity"])
+def test_each_stage_may_have_a_sign_of_its_own(name):
+    arguments = CASES[name](SELF)
+    first, *others = arguments["residual"]
+    control, direction = pattern(arguments, 1), pattern(arguments, 2)
+    found = []
+    for residual in ([first, *others], [-first, *others], [first, *(-own for own in others)]):
+        solver = rocp.Solver(problem_of(arguments, residual=residual), backend="multigrid")
+        found.append([*solver.gradient(control), *hessian_times(solver, control, direction)])
+    np.testing.assert_allclose(found[1:], found[:1] * 2, 1e-6, 1e-8 * np.abs(found).max())
+
+
+def test_a_new_loss_does_not_mix_two_values_of_the_previous_control():
+    arguments = CASES["rate_penalty"](SELF)
+    solver = rocp.Solver(problem_of(arguments))
+    arguments["time"].previous_control.x.array[:] += 1
+    with pytest.raises(rocp.ProblemError, match="has changed since this Solver was made"):
+        solver.solve(loss=2 * arguments["loss"])
+
+
+def test_a_delayed_source_gets_no_warning(caplog):
+    s = Scheme(SELF)
+    residual = ufl.replace(s.heat, {s.u: s.last_u})
+    problem_of(s.arguments(residual=residual, time=s.steps([0, 1, 2], previous_control=s.last_u)))
+    assert not caplog.records
