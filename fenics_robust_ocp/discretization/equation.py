@@ -60,11 +60,9 @@ class Equation:
     def _add(self, scenarios: Scenarios, variable: Variable) -> bool:
         """Add the matrix of a variable. Says whether a control acts through it."""
         problem, states = scenarios.problem, scenarios.states
-        functions, columns, copies = (
-            problem._variables[variable],
-            scenarios.unknowns(variable),
-            None,
-        )
+        functions = problem._variables[variable]
+        columns = scenarios.unknowns(variable)
+        copies = None
         if variable == CONTROL:
             functions += problem._states * states.controlled
             columns, copies = states.through(columns)

@@ -54,10 +54,8 @@ class Scenarios:
         self.timeline: Any = None
         if problem.time is not None:
             self.timeline = Timeline(problem, things, earlier)
-            self.inputs, self.moving = (
-                self._with_stand_ins(self.timeline.first),
-                self.timeline.moving,
-            )
+            self.inputs = self._with_stand_ins(self.timeline.first)
+            self.moving = self.timeline.moving
         self.random = [t for t in problem.ensemble.targets if not sharing(problem._given_past, t)]
         self.variables = set(map(storage_of, problem._functions()))
         self._differing = _reached_by_randomness(problem)

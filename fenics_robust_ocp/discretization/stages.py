@@ -63,10 +63,8 @@ class Stage:
         residual, rows = _part(problem.residual, blocks), self._rows(scenarios)
         self.linear = forms.degree(residual, self._functions) <= 1
         with together(problem.comm):
-            form, identity = (
-                _part(jacobian, blocks, blocks),
-                self.unknowns.identity(self.prescribed),
-            )
+            form = _part(jacobian, blocks, blocks)
+            identity = self.unknowns.identity(self.prescribed)
             assembler = Assembler(form, (rows, rows), inputs, constant=identity)
             if whole is None and not problem._affine:
                 scenarios.temper(lambda own: assembler.matrix(own).diagonal())

@@ -103,10 +103,8 @@ class Engine:
         system.require_variance(self.problem.gamma)
         means = (self._state_options, memory, keep, self.tally, cycles, self._cycle_options)
         self._solvers = solvers = Solvers(system, backend, *means)
-        self.fixed, self._preconditioners = (
-            FixedMatrices(system, solvers.request),
-            dict[bool, Fitted](),
-        )
+        self.fixed = FixedMatrices(system, solvers.request)
+        self._preconditioners = dict[bool, Fitted]()
         self._for_factors, self._for_guesses, self.inexact = solvers.memory, 0, None
         if solvers.rough is not None:
             self._for_factors //= 2

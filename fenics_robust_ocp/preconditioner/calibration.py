@@ -62,11 +62,9 @@ def calibrate(
     misfit: Misfit, surrogate: Surrogate, filters: Filters, bands: int, known: Operator | None
 ) -> Calibration:
     """Give each sample noise of one band, and compare energies: one solve per sample."""
-    samples, system, comm = (
-        misfit.samples.within(ROUGH),
-        surrogate.system,
-        misfit.samples.ranks.space,
-    )
+    samples = misfit.samples.within(ROUGH)
+    system = surrogate.system
+    comm = misfit.samples.ranks.space
     slopes, general = misfit.lagrangian.summands[0].slopes, not is_gauss_newton(misfit)
     if samples.solvers.shared and not general:  # then the surrogate is each sample
         size = 1.0 if slopes is None else np.maximum(slopes, 0).sum() or 1.0

@@ -215,10 +215,8 @@ class FeedbackFilters:
 
         def apply(residual: Array) -> Array:
             given, (count, size) = self._system.by_row(residual), free.shape
-            rows, result = (
-                np.empty((count, weights.shape[-1] if by_mode else 1, size)),
-                np.empty(free.shape),
-            )
+            rows = np.empty((count, weights.shape[-1] if by_mode else 1, size))
+            result = np.empty(free.shape)
             for steps, own in self._marched(
                 lambda steps: (free[steps] * given[steps])[:, None], True
             ):

@@ -56,11 +56,9 @@ def gauss_newton(misfit: Misfit, known: Operator | None) -> list[Functional]:
 
 def _to_size(misfit: Misfit, term: Functional, known: Operator | None) -> Functional:
     """Scale a term to the true Hessian, less what is ``known`` of that, on a smooth control."""
-    samples, system, slopes = (
-        misfit.samples,
-        misfit.samples.system,
-        misfit.lagrangian.summands[0].slopes,
-    )
+    samples = misfit.samples
+    system = misfit.samples.system
+    slopes = misfit.lagrangian.summands[0].slopes
     vector = 1 + 0.1 * noise(system.ranks.space, system.controls.size)
     direction, less = Control(system, vector, "passing"), known and vector @ known(vector)
 

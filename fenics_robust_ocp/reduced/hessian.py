@@ -105,10 +105,8 @@ class ReducedHessian:
     def deflated(self, inverse: Operator, free: Array | None) -> Operator | None:
         """See `Hessian`. It takes the large eigenvalues from a few samples."""
         problem, controls, samples = self._problem, self._controls, self.misfit.samples
-        slopes, convex = (
-            self.lagrangian.summands[0].slopes,
-            problem.system.losses[0].quadratic.convex,
-        )
+        slopes = self.lagrangian.summands[0].slopes
+        convex = problem.system.losses[0].quadratic.convex
         if samples.count < 3 * _FEWEST_REPRESENTATIVES or not convex:
             return None
         slopes = problem.weights if slopes is None else np.maximum(slopes, 0)

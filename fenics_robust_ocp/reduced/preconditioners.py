@@ -80,19 +80,15 @@ class Preconditioners:
             terms.append(
                 (1.0, known := OfControl(problem.system, loss, point.control, point.sums.mean))
             )
-        parts, world = (
-            [f * own.quadratic().hessian for f, own in terms],
-            problem.controls.ranks.world,
-        )
+        parts = [f * own.quadratic().hessian for f, own in terms]
+        world = problem.controls.ranks.world
         if not parts or not world.bcast((added := Quadratic(sum(parts[1:], parts[0]))).convex):
             return norm, None, 0.0, None
         sums = world.bcast(
             total(norm.comm, [own.diagonal().sum() for own in (added.hessian, norm)])
         )
-        offset, each = (
-            float(sums[0] / sums[1]),
-            [f * own.rates for f, own in terms if f > 0 and own.rates is not None],
-        )
+        offset = float(sums[0] / sums[1])
+        each = [f * own.rates for f, own in terms if f > 0 and own.rates is not None]
         share = max(weight, 1e-8 * offset)  # or a singular K would leave N singular after rounding
         rates = np.sum(each, axis=0) / (sums[1] * (share + offset)) if each else None
         return 1 / (share + offset) * (share * norm + added.hessian), rates, offset, known

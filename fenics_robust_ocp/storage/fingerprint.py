@@ -90,10 +90,8 @@ def _in_time(system: System, states: Probes, controls: Probes) -> dict[str, Any]
     """Maps from a step and some samples' inputs to this rank's part of a number for each."""
     scenarios, whole, problem = system.scenarios, system.equation.whole, system.problem
     at = {STATE: 1 + 1e-2 * states.own_right, CONTROL: 1 + 1e-2 * controls.left}
-    dual, past = (
-        states.dual[system.states.dofs][whole.prescribed],
-        {PREVIOUS: 1 + 1e-2 * states.left},
-    )
+    dual = states.dual[system.states.dofs][whole.prescribed]
+    past = {PREVIOUS: 1 + 1e-2 * states.left}
 
     def of_equation(step: int, inputs: Inputs) -> Array:
         inputs = scenarios.moved(scenarios.at_step(inputs, step), at | past)
@@ -102,11 +100,8 @@ def _in_time(system: System, states: Probes, controls: Probes) -> dict[str, Any]
     def of_sum(own: Functional, probe: Array, step: int, inputs: Inputs) -> Array:
         if own.values is not None:
             return own.values(scenarios.moved(scenarios.at_step(inputs, step), at))[:, 0]
-        slope = (
-            0
-            if own.slopes is None
-            else own.slopes[min(max(0, step - own.steps.start), len(own.steps) - 1)]
-        )
+        row = np.clip(step - own.steps.start, 0, len(own.steps) - 1)
+        slope = 0 if own.slopes is None else own.slopes[row]
         return np.full(inputs.count, (slope + own.quadratic.hessian(probe)) @ probe)
 
     terms = {
@@ -176,10 +171,8 @@ def _of_samples(
         return rows @ left, np.square(rows) @ np.square(left)
 
     if affine:
-        of_a, of_b = (
-            _product(whole.operator.family, left, states),
-            _product(coupling.family, left, controls),
-        )
+        of_a = _product(whole.operator.family, left, states)
+        of_b = _product(coupling.family, left, controls)
         products["the state's operator"] = lambda data, inputs: of_a(data[0])
         products["the control's operator"] = lambda data, inputs: of_b(data[1])
         products["the source"] = lambda data, inputs: of_rows(data[2])
@@ -213,10 +206,8 @@ def _of_samples(
     with together(system.ranks.world):
         for start in range(share.start, share.stop, step):
             indices = np.arange(start, min(start + step, share.stop))
-            data, inputs = (
-                system.coefficients(indices) if affine else None,
-                system.scenarios.at(indices),
-            )
+            data = system.coefficients(indices) if affine else None
+            inputs = system.scenarios.at(indices)
             weights = system.weights[indices]
             if system.ranks.space.rank == 0:
                 add(sums[0], indices, weights, weights**2)

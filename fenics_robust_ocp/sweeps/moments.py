@@ -39,11 +39,8 @@ def inertia(system: System, step: int) -> float:
 
 def moments_of(samples: Samples, steps: Sequence[int] = (0,)) -> list[Moments]:
     """One sweep. Where the factors will be kept, it makes them from the same assembly."""
-    system, equation, affine = (
-        samples.system,
-        samples.system.equation,
-        samples.system.problem._affine,
-    )
+    system = samples.system
+    equation, affine = system.equation, system.problem._affine
     terms = [equation.whole.operator, *equation.carries.values(), *equation.couplings.values()]
     diagonals = [term.family.diagonal_map() for term in terms[: 1 + len(equation.carries)]]
 
@@ -57,29 +54,24 @@ def moments_of(samples: Samples, steps: Sequence[int] = (0,)) -> list[Moments]:
             whole, *others = map(multiply_rows, diagonals, rows)
             part = whole - sum(others) if others else whole
             felt = part + inertia(system, step) * (whole - part) if others else whole
-            inverse = np.divide(1, felt, out=np.zeros(felt.shape), where=felt > 0)
+            inverse = np.reciprocal(felt, out=None if others else felt)
+            inverse[inverse < 0] = 0
             rows += [inverse, inverse**2] + ([whole * part, part**2] if others else [])
             for summed, own in zip(sums, rows, strict=True):
                 weights = visit.weights if len(own) > 1 else visit.weights.sum(keepdims=True)
                 summed[steps.index(step)] += np.nan_to_num(weights @ own, False, 0, 0, 0)
         weight += visit.weights.sum()
 
-    if not affine or (key := ("moments", *steps)) not in samples.known:
-        sizes = [term.size for term in terms] + [system.states.size] * (
-            4 if equation.carries else 2
-        )
-        some = (
-            samples.about(_LOOKED_AT)
-            if not affine
-            else slice(1 if samples.solvers.shared else None)
-        )
+    if (means := samples.known.get(key := ("moments", *steps))) is None:
+        sizes = [term.size for term in terms]
+        sizes += [system.states.size] * (4 if equation.carries else 2)
+        some = slice(1 if samples.solvers.shared else None) if affine else samples.about(_LOOKED_AT)
         with np.errstate(all="ignore"):
             weight, *sums = samples.sweep(add, 1, *((len(steps), n) for n in sizes), some=some)
         means = [summed / weight for summed in sums]
-        if affine:
-            samples.known[key] = means
+        samples.known |= {key: means} if affine else {}
     found = []
-    for own in zip(*(samples.known[key] if affine else means), strict=True):
+    for own in zip(*means, strict=True):
         operator, *others = (term.fixed or term.family.matrix(of) for term, of in zip(terms, own))
         first, *more = others[len(equation.carries) :]
         carries = dict(zip(equation.carries, others))

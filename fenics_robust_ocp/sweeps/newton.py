@@ -141,10 +141,8 @@ class _Run:
             stalled = fresh[own] & (rate > 0.5) & (np.maximum(size, next_size) <= _ROUNDING * scale)
             done, moves = (close & falls) | stalled, falls | stalled
             trials[done] += following[done]
-            self._states[samples[moves]], self._defects[samples[moves]] = (
-                trials[moves],
-                rhs[own[moves]],
-            )
+            self._states[samples[moves]] = trials[moves]
+            self._defects[samples[moves]] = rhs[own[moves]]
             self._lengths[samples[moves]] = 4 * t[moves]
             self._reaches[samples[moves]] = 4 * (t * size)[moves]
             again = falls & whole & ~done & (rate < _CHORD)

@@ -35,10 +35,8 @@ def gradients_of(
             return to
 
         found = np.zeros((system.steps, len(places), system.controls.size))
-        adjoints = (
-            backward(visit, reverse(visit, None, False), given) if loads else each.adjoints(visit)
-        )
-        for segment, derivative in adjoints:
+        adjoints = loads and backward(visit, reverse(visit, None, False), given)
+        for segment, derivative in adjoints or each.adjoints(visit):
             for step, part in through_couplings(visit, segment, segment.adjoints):
                 found[step] += part[places]
             for step, part, factors in derivative.on_control:
