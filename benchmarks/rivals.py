@@ -140,8 +140,8 @@ def paper_method(problem, judge, method):
     """One of the paper's methods, on our kernels, for at most 200 iterations."""
     solver = rocp.Solver(problem, threads=1)
 
-    def record(journal, history, control):
-        judge(solver.to_function(control).x.array)
+    def record(journal, to_function, objective, now):
+        judge(to_function(now.control).x.array)
 
     with mock.patch.object(Journal, "record", record), contextlib.suppress(rocp.ConvergenceError):
         solver.solve(method, rtol=1e-12)
