@@ -74,7 +74,7 @@ def whose_turn(items):
     A case is a choice of all the parameters but the split, and a turn is (ranks, split the mesh).
     Of a test with many cases, most run on one rank alone.
     """
-    turns, numbers = [(2, True), (3, True), (2, False), *[(1, False)] * 5], {}
+    turns, numbers = [(2, True), (3, True), (2, False), *[(1, False)] * 21], {}
 
     def number(item):
         given = getattr(item, "callspec", None)

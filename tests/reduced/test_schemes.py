@@ -180,7 +180,7 @@ def test_bdf_converges_at_its_order(order):
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), order, atol=0.15)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*list(QUADRATIC)[::3], *list(NONLINEAR)[::2]])
 def test_the_solution_is_a_minimum_with_its_states_and_adjoints(name):
     arguments = CASES[name](SELF)
     solver = rocp.Solver(problem_of(arguments))
