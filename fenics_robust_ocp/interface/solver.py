@@ -160,8 +160,15 @@ class Solver:
             if checkpoint is not None:
                 resumed = journal.resume(checkpoint, engine.samples, beta, gamma)
                 start = start if resumed is None else resumed
-            task = Task(rtol, max_it, start, engine.outer_options, watched=journal.watched)
-            task, error = replace(task, error=journal.error, duals=journal.duals), None
+            task = Task(
+                rtol,
+                max_it,
+                start,
+                engine.outer_options,
+                watched=journal.watched,
+                error=journal.error,
+                duals=journal.duals,
+            )
             settings = {"beta": beta, "gamma": gamma, "rtol": rtol, "chebyshev_steps": steps}
             settings |= {} if goal is None else {"sampling_rtol": goal}
 
@@ -172,7 +179,7 @@ class Solver:
                 return found
 
             if goal is None:
-                found = run(engine, task)
+                found, error = run(engine, task), None
             else:
                 engine, found, error = growth.extend(engine, run, task, goal, method == "reduced")
             journal.save(found)

@@ -89,12 +89,12 @@ class OfControl:
 
     def quadratic(self) -> Quadratic:
         """The Hessian in one row of the control, without the `rates`, averaged over the time."""
-        spans, parts = self._system.spans, []
+        spans, parts, joined = self._system.spans, [], self.rates is not None
         for (one, other), rows in self._coefficients.items():
-            rows = rows[other.lag * (self.rates is None) :]
+            rows = rows if joined else rows[other.lag :]
             mean = np.nan_to_num(rows.sum(axis=0), False, 0, 0, 0) / spans.sum()
-            part, joined = self.second[one, other].family.matrix(mean), self.rates is not None
+            part = self.second[one, other].family.matrix(mean)
             parts += [part] if one == other else [part, part.T] * (joined or len(spans) == 1)
         whole = sum(parts[1:], parts[0])
-        rounding = 1e-12 * largest(whole.comm, parts[0].local.data) * (self.rates is not None)
+        rounding = 1e-12 * largest(whole.comm, parts[0].local.data) * joined
         return Quadratic(whole.with_values(whole.local.data * (abs(whole.local.data) >= rounding)))

@@ -183,9 +183,11 @@ def _load(visit: Visit, segment: Segment, control: Control, shared: bool) -> Loa
             rows = control.rows[acting.start - lag : acting.stop - lag]
             if shared:
                 load.add(coupling(rows)[:, None], slice(first, None))
-            for position, row in () if shared else enumerate(rows, first):
-                load.add(coupling(np.atleast_2d(row)), position)
-    for position, step in enumerate(steps) if control.kind == "states" else ():
-        if (term := equation.source_at(step)).shared == shared:
-            load.add(visit.rows(term, step, None), position)
+            else:
+                for position, row in enumerate(rows, first):
+                    load.add(coupling(np.atleast_2d(row)), position)
+    if control.kind == "states":
+        for position, step in enumerate(steps):
+            if (term := equation.source_at(step)).shared == shared:
+                load.add(visit.rows(term, step, None), position)
     return load

@@ -152,7 +152,7 @@ def _add_products(
     factors: Array,
 ) -> None:
     for pair, term in blocks.items():
-        own = matrices(term)
+        own = matrices(term)  # even if unused, since `_segments` counts the stored steps
         if step < max(variable.lag for variable in pair):  # the values before the first step stay
             continue
         for out, of in dict.fromkeys([pair, pair[::-1]]):

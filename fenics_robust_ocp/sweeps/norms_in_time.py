@@ -52,8 +52,9 @@ class Stacked:
         rows = self._of_rows(control.reshape(shape[0] * shape[1], self._size)).reshape(shape)
         if self._joined is None:
             rows *= self._scales[:, None]
-        for own in rows if self._joined and self._size else ():
-            own[:] = self._joined(own)  # type: ignore[misc]
+        elif self._size:
+            for own in rows:
+                own[:] = self._joined(own)
         return rows.reshape(control.shape)
 
     def diagonal(self) -> Array:
