@@ -25,7 +25,7 @@ from .protocol import Backend
 
 BACKENDS = ("auto", "batched", "multigrid", "petsc")
 _SMALL_FACTOR = 2**21  # bytes, which stay in cache
-BESIDE_MULTIGRID = 280  # bytes of tables, work arrays and shared matrices, for each entry
+BESIDE_MULTIGRID = 100  # bytes of tables and shared matrices, for each entry
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,13 @@ from scipy import sparse
 
 from ..linalg.sparse import Matrix, everywhere, starts
 from ..runtime.options import Options, applied
-from ..runtime.parallel import Array, anywhere
+from ..runtime.parallel import Array
 from .levels import Transfer
 
 # Rows that multigrid should keep on coarse levels, such as rigid motions, and how many consecutive
 # unknowns belong to one point.
 type NearKernel = tuple[Array | None, int]
 
-_PATTERN = ("indptr", "indices")
 _OPTIONS = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 600}
 # Only the interpolations are used, so nothing else is set up.
 _OPTIONS |= {f"mg_{part}_ksp_type": "preonly" for part in ("levels", "coarse")}
@@ -61,8 +60,7 @@ class Coarsening:
         if self._found is None:
             self._found = _interpolations(typical(), self.near_kernel(), self.gentle)
         for known, transfers in self._shared:
-            parts = ((getattr(own.local, name) for own in (known, pattern)) for name in _PATTERN)
-            if not anywhere(pattern.comm, [not np.array_equal(*pair) for pair in parts]):
+            if known.has_pattern_of(pattern):
                 return transfers
         transfers = []
         for interpolation in self._found:

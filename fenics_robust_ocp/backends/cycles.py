@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import kernels
 from ..runtime.parallel import Array, total
-from .levels import Level, Transfer, fill_ghosts
+from .levels import Level, Transfer, fill_ghosts, kernel_for
 from .protocol import Factors
 
 _DOUBLES = 6  # vectors, of which CG touches three
@@ -34,6 +34,7 @@ class Cycles:
         self._levels, self._transfers = hierarchy.levels, hierarchy.transfers
         self._values = [both[transpose] for both in hierarchy.values]
         self._comm, self._coarsest, self._transpose = hierarchy.comm, hierarchy.coarsest, transpose
+        self._matrices = len(hierarchy.scales)
         self.rows, lanes = self._levels[0].rows, kernels.wide_lanes()
         reached = [0, *(transfer.columns for transfer in self._transfers)]
         lengths = [max(level.columns, more) for level, more in zip(self._levels, reached)]
@@ -48,28 +49,32 @@ class Cycles:
 
     def cycle(self, depth: int = 0) -> Array:
         """See `krylov.Batch`."""
-        level, values, (b, x, r) = self._levels[depth], self._values[depth], self._vectors[depth]
+        level, (b, x, r) = self._levels[depth], self._vectors[depth]
         if self._coarsest is not None and depth == len(self._transfers):
             x[: level.rows] = self._coarsest.solve(b[: level.rows].T, self._transpose).T
             return x
-        kernels.call("smooth_down", level.tables, values, b, x, r)
+        self._call("smooth_down", depth, b, x, r)
         if self._transfers:
             self._couple(depth, x, r)
             self._transfers[depth].restrict(r, self._vectors[depth + 1][0])
             self._transfers[depth].correct(self.cycle(depth + 1), x)
         self._couple(depth, x, b)
-        kernels.call("smooth_up", level.tables, values, b, x)
+        self._call("smooth_up", depth, b, x)
         return x
+
+    def _call(self, name: str, depth: int, *vectors: Array) -> None:
+        name = kernel_for(name, self._matrices)
+        kernels.call(name, self._levels[depth].tables, self._values[depth], *vectors)
 
     def _couple(self, depth: int, x: Array, residual: Array) -> None:
         if (level := self._levels[depth]).exchange is not None:
             fill_ghosts(level.exchange, x, level.rows)
-            kernels.call("couple", level.tables, self._values[depth], x, residual)
+            self._call("couple", depth, x, residual)
 
     def multiply(self, direction: Array, out: Array) -> Array:
         """See `krylov.Batch`."""
         fill_ghosts(self._levels[0].exchange, direction, self.rows)
-        kernels.call("multiply_exactly", self._levels[0].tables, self._values[0], direction, out)
+        self._call("multiply_exactly", 0, direction, out)
         return out
 
     def inner(self, left: Array, right: Array) -> Array:

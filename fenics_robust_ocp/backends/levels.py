@@ -1,6 +1,7 @@
-"""The tables of multigrid's levels, which all matrices of a pattern share. See `multigrid.c`.
+"""The tables of multigrid's levels, which all matrices of a pattern share. See `levels.h`.
 
-A batch's entries or vectors are arrays with a column for each lane.
+A batch's entries or vectors are arrays with a column for each lane. A single matrix has one column
+of entries, which serves all the lanes.
 """
 
 from petsc4py import PETSc
@@ -16,10 +17,9 @@ from ..runtime.parallel import Array
 _WINDOW = 512  # rows that may change places
 
 
-def wide_empty(rows: int) -> Array:
-    """An aligned array with a column for each lane."""
-    lanes = kernels.wide_lanes()
-    return kernels.aligned_empty(rows * lanes).reshape(rows, lanes)
+def kernel_for(name: str, matrices: int) -> str:
+    """The name of a kernel of `levels.h`, for entries with so many columns."""
+    return f"{name}_of_one" if matrices == 1 else name
 
 
 def fill_ghosts(exchange: Exchange | None, x: Array, owned: int) -> None:
@@ -63,20 +63,23 @@ class Level:
         self._ends = np.cumsum([2 * self.rows * finest, self.rows, *sides * (1 + finest)])
         self._symmetric, self.stored = symmetric, int(self._ends[-1] + self._ends[-1] % 2)
 
-    def pack(self, entries: Array, memory: Array) -> tuple[list[kernels.Pointers], Array]:
-        """The kernels' ``values`` of A and of its transpose, and how far each lane's differ."""
-        fill_ghosts(self._mirrors, entries, self._own)
+    def values(self, memory: Array) -> list[kernels.Pointers]:
+        """The kernels' ``values`` of A and of its transpose, in so many rows as are `stored`."""
         diagonal, inverse, *parts = np.split(memory, self._ends)[:-1]
         if self._symmetric:
             parts[1::2] = parts[::2]
         turned = [parts[k ^ 1] for k in range(len(parts))]
-        values = [
+        return [
             kernels.Pointers(inverse, *own[:4], *([diagonal, *own[4:]] if own[4:] else [None] * 5))
             for own in (parts, turned)
         ]
-        skew = np.empty(entries.shape[1])
-        kernels.call("pack", self.tables, entries, values[0], skew)
-        return values, skew
+
+    def pack(self, entries: Array, memory: Array) -> Array:
+        """Fill the `values`. Says how far each lane's A and its transpose differ."""
+        fill_ghosts(self._mirrors, entries, self._own)
+        skew, values = np.empty(entries.shape[1]), self.values(memory)[0]
+        kernels.call(kernel_for("pack", len(skew)), self.tables, entries, values, skew)
+        return skew
 
 
 def _mirror_images(pattern: Matrix) -> tuple[Array, Exchange | None]:
@@ -133,11 +136,16 @@ class Transfer:
 
     def galerkin(self, fine: Array, room: int) -> Array:
         """The coarse entries of a batch, in an array with at least so many rows."""
-        coarse, own = wide_empty(max(room, self._entries)), self.pattern.local.nnz
-        work = wide_empty(self._fine_columns)
+        width, own = fine.shape[1], self.pattern.local.nnz
+        coarse, work = (
+            kernels.aligned_empty(rows * width).reshape(rows, width)
+            for rows in (max(room, self._entries), self._fine_columns)
+        )
         index = np.empty(3 * self._fine_columns + self._total, np.intc)
         sizes = self.columns, self._fine_columns
-        kernels.call("galerkin", *self._tables, *sizes, fine, coarse, work, index)
+        kernels.call(
+            kernel_for("galerkin", width), *self._tables, *sizes, fine, coarse, work, index
+        )
         self._deposits.deposit(coarse[:own].T, coarse[own : self._entries].T)
         return coarse
 

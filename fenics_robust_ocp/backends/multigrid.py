@@ -24,7 +24,7 @@ from .batched import BatchedBackend
 from .coarsening import Coarsening
 from .cycles import Cycles, Hierarchy
 from .gathered import GatheredBackend
-from .levels import Level
+from .levels import Level, kernel_for
 from .protocol import Factors
 
 _EXACT, _TRIAL = 1e-11, 1e-5  # the relative error of a solve, and of a trial
@@ -87,6 +87,8 @@ class MultigridBackend:
             self.description = f"{cycles} cycles of batched multigrid"
 
         pattern = _even_pattern(typical, thin)
+        if family.pattern.has_pattern_of(pattern):  # then their tables are made only once
+            pattern = family.pattern
         self._intake = _Intake(family, pattern)
         thinned = partial(self._intake.thinned, typical)
         self._transfers = coarsening.transfers(pattern, thinned) if coarsening else []
@@ -95,6 +97,7 @@ class MultigridBackend:
         self._ends = np.cumsum([level.stored for level in self.levels])
         self.external_memory = -(-int(self._ends[-1]) // 2)
         self.bytes_per_sample = 8 * comm.allreduce(self.external_memory, MPI.MAX)
+        self._large = anywhere(comm, 8 * self.lanes * pattern.local.nnz > 4 * kernels.MOST_SCRATCH)
         if self._transfers:
             kind = BatchedBackend if comm.size == 1 else GatheredBackend
             self._direct = kind(Family(patterns[-1]), symmetric, np.zeros(patterns[-1].rows, bool))
@@ -106,30 +109,49 @@ class MultigridBackend:
 
     def factorise(self, coefficients: Array, memory: Array | None = None) -> "MultigridFactors":
         """See `Backend`."""
-        firsts, each = range(0, len(coefficients), self.lanes), self.lanes * self.external_memory
+        width = 1 if len(coefficients) == 1 else self.lanes
+        firsts, each = range(0, len(coefficients), width), width * self.external_memory
         memory = kernels.aligned_empty(len(firsts) * each) if memory is None else memory
         with np.errstate(all="ignore"):
             batches = [
-                self._hierarchy(coefficients[at : at + self.lanes], memory[k * each :][:each])
+                self._hierarchy(coefficients[at : at + width], memory[k * each :][:each], width)
                 for k, at in enumerate(firsts)
             ]
         return MultigridFactors(batches, len(coefficients), self._method)
 
-    def _hierarchy(self, coefficients: Array, memory: Array) -> Hierarchy:
+    def _hierarchy(self, coefficients: Array, memory: Array, width: int) -> Hierarchy:
         levels, comm = self.levels, self.family.comm
-        entries, scales, fitting = self._intake(coefficients, levels[0].entries)
-        rooms = np.split(memory.view(np.float32).reshape(-1, self.lanes), self._ends)
-        finest, skew = levels[0].pack(entries, rooms[0])
-        fit = total(comm, ~(fitting & ((skew <= 10 * _ROUNDING) | (not self.symmetric)))) == 0
-        hierarchy = Hierarchy(levels, self._transfers, comm, [finest], scales, fit)
-        for level, transfer, room in zip(levels[1:], self._transfers, rooms[1:]):
-            entries = transfer.galerkin(entries, level.entries)
-            hierarchy.values.append(level.pack(entries, room)[0])
+        floats = memory.view(np.float32).reshape(-1, width)
+        fill = self._fill_one_by_one if self._large and width > 1 else self._fill
+        scales, fit, coarsest = fill(coefficients, floats)
+        values = [level.values(room) for level, room in zip(levels, np.split(floats, self._ends))]
+        hierarchy = Hierarchy(levels, self._transfers, comm, values, scales, total(comm, ~fit) == 0)
         if self._transfers:
             # An aggregate of one point has fewer motions than a body, and leaves empty rows.
-            entries[levels[-1].diagonal] += entries[levels[-1].diagonal] == 0
-            hierarchy.coarsest = self._direct.factorise(entries[: self._direct.family.terms].T)
+            coarsest[levels[-1].diagonal] += coarsest[levels[-1].diagonal] == 0
+            hierarchy.coarsest = self._direct.factorise(coarsest.T)
         return hierarchy
+
+    def _fill(self, coefficients: Array, floats: Array) -> tuple[Array, Array, Array]:
+        """Pack all levels. It gives each lane's scale, its fitness and its coarsest entries."""
+        (finest, *coarser), rooms = self.levels, np.split(floats, self._ends)
+        entries, scales, fit = self._intake(coefficients, finest.entries, floats.shape[1])
+        fit &= (finest.pack(entries, rooms[0]) <= 10 * _ROUNDING) | (not self.symmetric)
+        for level, transfer, room in zip(coarser, self._transfers, rooms[1:]):
+            level.pack(entries := transfer.galerkin(entries, level.entries), room)
+        return scales, fit, entries[: self._direct.family.terms if coarser else 0]
+
+    def _fill_one_by_one(self, coefficients: Array, floats: Array) -> tuple[Array, ...]:
+        """The same without all their entries in lanes, which would take more than the hierarchy."""
+        one, found = kernels.aligned_empty(self.external_memory), []
+        rows, width = self.levels[0].rows, floats.shape[1]
+        diagonal = floats[: 2 * rows].reshape(-1).view(float).reshape(rows, width)
+        for lane in range(width):
+            if lane < len(coefficients):
+                own = self._fill(coefficients[lane : lane + 1], one.view(np.float32)[:, None])
+            diagonal[:, lane], floats[2 * rows :, lane] = one[:rows], one[rows:].view(np.float32)
+            found.append(own)
+        return tuple(np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
 
 
 def _even_pattern(typical: Matrix, thin: bool) -> Matrix:
@@ -149,9 +171,11 @@ class _Intake:
     def __init__(self, family: Family, pattern: Matrix) -> None:
         self._family, own = family, family.pattern
         self._diagonal = own.find_diagonal()
-        self._sources = own.find(pattern.row_of_entry(), pattern.local.indices, -1)
-        left_out = np.ones(own.local.nnz, bool)
-        left_out[self._sources[self._sources >= 0]] = False
+        self._sources, self._size = None, pattern.local.nnz
+        left_out = np.full(own.local.nnz, pattern is not own)
+        if pattern is not own:
+            self._sources = own.find(pattern.row_of_entry(), pattern.local.indices, -1)
+            left_out[self._sources[self._sources >= 0]] = False
         self._left_out = np.flatnonzero(left_out).astype(np.intc)
         self._beside = self._diagonal[own.row_of_entry()[self._left_out]]
 
@@ -161,9 +185,9 @@ class _Intake:
         values[self._left_out] = 0
         return matrix.with_values(values)
 
-    def __call__(self, coefficients: Array, room: int) -> tuple[Array, Array, Array]:
+    def __call__(self, coefficients: Array, room: int, lanes: int) -> tuple[Array, Array, Array]:
         """The entries times a scale that suits floats, that scale, and which lanes lose nothing."""
-        rows, lanes = self._family.entries_of(coefficients), kernels.wide_lanes()
+        rows = self._family.entries_of(coefficients)
         ends, fitting = np.empty((2, lanes)), np.empty(lanes, bool)
         for lane, row in enumerate(rows):
             sizes = abs(row[self._diagonal])
@@ -171,8 +195,8 @@ class _Intake:
             fitting[lane:] = (abs(row[self._left_out]) <= _ROUNDING * abs(row[self._beside])).all()
         self._family.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         scales, size = _power_of_two(np.sqrt(ends[1]) / np.sqrt(ends[0])), room * lanes
-        entries = kernels.work_vectors(size // kernels.lanes())[:size].reshape(room, lanes)
-        _spread(rows, scales, self._sources, entries[: len(self._sources)])
+        entries = kernels.work_vectors(-(-size // kernels.lanes()))[:size].reshape(room, lanes)
+        _spread(rows, scales, self._sources, entries[: self._size])
         return entries, scales, fitting
 
 
@@ -183,7 +207,8 @@ def _power_of_two(sizes: Array) -> Array:
 
 def _spread(rows: Array, scales: Array, sources: Array | None, out: Array) -> None:
     rows = np.ascontiguousarray(rows, float)
-    kernels.call("spread", rows, rows.shape[1], len(rows), scales, len(out), sources, out)
+    name = kernel_for("spread", len(scales))
+    kernels.call(name, rows, rows.shape[1], len(rows), scales, len(out), sources, out)
 
 
 class MultigridFactors(Factors):

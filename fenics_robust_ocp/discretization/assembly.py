@@ -132,9 +132,11 @@ class Assembler:
         lanes = Lanes(self.pieces, integrators, self.storages, self._axes, self._pattern, comm)
         values = list(map(trial.read, self.storages))
         found, expected = (way(values, trial.count) for way in (lanes, self._one_by_one))
-        finite = np.isfinite(expected)
-        allowed = _CHECKED * largest(comm, expected[finite])
-        if anywhere(comm, ~(abs(found[finite] - expected[finite]) <= allowed)):
+        unknown = ~np.isfinite(expected)
+        expected[unknown] = found[unknown] = 0
+        allowed = _CHECKED * largest(comm, expected)
+        found -= expected
+        if anywhere(comm, ~(np.abs(found, out=found) <= allowed)):
             message = (
                 "DOLFINx assembles the %s sample by sample, which is slower, since the faster way "
                 "gave other values. A conditional that ties at a quadrature point can cause that."
@@ -156,8 +158,7 @@ def _pattern(numbers: Sequence[Sequence[Array]], rows: Unknowns, columns: Unknow
         kept = (row >= 0) & (column >= 0)
         entries = (np.ones(np.count_nonzero(kept), bool), (row[kept], column[kept]))
         local = local + sparse.csr_array(entries, shape=local.shape)
-    local.sort_indices()
-    return Matrix(local, columns.size, rows.comm).with_values(1.0)
+    return Matrix(local.sorted_indices(), columns.size, rows.comm).with_values(1.0)
 
 
 def assemble_matrix(form: ufl.Form, rows: Unknowns, columns: Unknowns, inputs: Inputs) -> Matrix:

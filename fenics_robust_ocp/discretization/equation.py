@@ -1,12 +1,13 @@
 """The equation of one step, or its linearisation: ``A y^n = C y^(n-1) + ... + B u^n + ... + f``."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
 
 from ..errors import ProblemError
+from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere, largest, together
 from ..statement import forms
 from ..statement.time_steps import CONTROL, STATE, Variable
@@ -14,7 +15,7 @@ from .assembly import Assembler
 from .nullspace import null_vectors
 from .scenarios import Scenarios
 from .snapshot import Inputs
-from .stages import Stage, stages_of
+from .stages import Stage, sign_of, stages_of
 from .terms import Term, matrix_term, vector_route
 
 
@@ -28,7 +29,6 @@ class Equation:
     alive until the garbage collector runs, and MPI has few of them.
 
     Attributes:
-        whole: All the blocks as one stage, whose operator is A.
         stages: The stages, in their order.
         carries: The C of each past state that the residual holds, by its lag.
         couplings: The B of the control, and of the previous one if the residual holds it.
@@ -42,8 +42,9 @@ class Equation:
         jacobian = forms.derivative(problem.residual, problem._states)
         with together(problem.comm):
             null = null_vectors(scenarios)
-        self.whole = Stage(scenarios, range(len(problem._states)), jacobian, null)
-        self.stages, self.sign = stages_of(scenarios, jacobian, null, self.whole), self.whole.sign
+        self.stages = stages_of(scenarios, jacobian, null)
+        self.sign, blocks = sign_of(self.stages), range(len(problem._states))
+        self._whole = partial(Stage, scenarios, blocks, jacobian, null, self.sign)
         self.depth = max(variable.lag for variable in problem._variables)
         self.carries: dict[int, Term] = {}
         self.couplings: dict[int, Term] = {}
@@ -59,8 +60,28 @@ class Equation:
                 )
             if problem._affine:
                 self.source = _source(scenarios, self.sign)
-            if problem._affine and self.depth:
-                self.opening = _opening(scenarios, self.whole.defect, self.source.shared)
+        if problem._affine and self.depth:
+            self.opening = _opening(scenarios, self.whole.defect, self.source.shared)
+
+    @cached_property
+    def whole(self) -> Stage:
+        """All the blocks as one stage, whose operator is A. The first call is collective.
+
+        Solves take the stages one by one, so a design never pays for its assembly.
+        """
+        return self.stages[0] if len(self.stages) == 1 else self._whole()
+
+    @property
+    def typical(self) -> Matrix:
+        """The first sample's operator, of the largest stage."""
+        return max(self.stages, key=lambda own: own.unknowns.total).typical
+
+    def defect(self, inputs: Inputs) -> Array:
+        """``-sign * residual`` for each sample, unless it is linear, regular and steady."""
+        rows = np.empty((inputs.count, sum(own.unknowns.size for own in self.stages)))
+        for stage in self.stages:
+            rows[:, stage.places] = stage.flips * stage.defect(inputs)
+        return rows
 
     def _add(self, scenarios: Scenarios, variable: Variable) -> bool:
         """Add the matrix of a variable. Says whether a control acts through it."""

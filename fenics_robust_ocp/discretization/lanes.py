@@ -89,7 +89,9 @@ class Lanes:
     def __call__(self, values: Sequence[Array], count: int) -> Array:
         """The entries for each of some samples, from a vector or rows for each storage."""
         given = [kernels.as_rows(own, count, size) for own, size in zip(values, self._lengths)]
-        results = np.empty((count, self._results))
+        size, beyond = self._size, self._results - self._size
+        straight = count == 1 or 8 * kernels.lanes() * size > kernels.MOST_SCRATCH
+        room, others = np.empty(count * (self._results + 1)), np.empty((count, beyond))
         kernels.call(
             "assemble",
             len(self._tables),
@@ -99,13 +101,15 @@ class Lanes:
             self._lengths,
             np.array([stride for _, stride in given], np.int64),
             count,
-            self._results,
-            results,
-            kernels.work_vectors(2 + int(self._lengths.sum()) + self._results),
+            size,
+            beyond,
+            straight,
+            room,
+            others,
+            kernels.work_vectors(2 + int(self._lengths.sum()) + self._results * (not straight)),
         )
-        if self._exchange is None:
-            return results
-        return self._exchange.deposit(*np.split(results, [self._size], axis=1)).copy()
+        results = room[: count * size].reshape(count, size)
+        return results if self._exchange is None else self._exchange.deposit(results, others)
 
     def _find(self, rows: Array, columns: Array) -> Array:
         rows = rows - self._axes[0].first

@@ -15,7 +15,6 @@ from scipy.sparse import csgraph
 
 from ..backends.nullspace import pins_of
 from ..backends.protocol import Factors
-from ..linalg.sparse import Matrix
 from ..runtime.parallel import Array, anywhere, together, total
 from ..spaces.views import storage_of
 from ..statement import forms
@@ -34,14 +33,15 @@ class Stage:
         blocks: The numbers of the blocks, rising.
         jacobian: The derivative of the whole residual in the state.
         null: The `null_vectors`.
-        whole: The stage of all the blocks, if this is another.
+        sign: The `sign` that it must have, if any.
 
     Attributes:
         unknowns: Those of its blocks.
         places: Where they lie among the state's.
         prescribed: Whether each has a Dirichlet value that is random, moves or is the control.
         sign: One that makes the operator's diagonal positive, if that is possible.
-        flips: What turns the rows of the operator into those of the whole's.
+        signs: Those that the residual's own diagonal has.
+        flips: What turns the rows of the operator into those of the whole operator.
         operator: The derivative of ``sign * residual`` in its own unknowns, plus any springs.
         nullspace: Its null space, which may be empty.
         lower: The whole operator's entries in the stages before it, if it holds any.
@@ -59,10 +59,9 @@ class Stage:
         blocks: Sequence[int],
         jacobian: ufl.Form,
         null: Array,
-        whole: "Stage | None" = None,
+        sign: float | None = None,
     ) -> None:
         problem, dofs, inputs = scenarios.problem, scenarios.states, scenarios.inputs
-        self.sign: float
         self.blocks, self._functions = tuple(blocks), [problem._states[k] for k in blocks]
         self.unknowns, self.places = dofs.unknowns.of_blocks(blocks)
         self.prescribed, self._dofs = dofs.prescribed[self.places], dofs
@@ -77,32 +76,41 @@ class Stage:
             diagonal = self.unknowns.identity(self.prescribed | picks.any(axis=0))
             diagonal.data *= self.prescribed[diagonal.row]
             assembler = Assembler(form, (rows, rows), inputs, constant=diagonal)
-            if whole is None and not problem._affine:
+            if sign is None and not problem._affine and scenarios.varies(form, problem._controls):
                 scenarios.temper(lambda own: assembler.matrix(own).diagonal())
             first = assembler.matrix(scenarios.typical([0]))
-            assembler.scale = self.sign = self._sign(first)
+            free = first.diagonal()[~self.prescribed]
+            self.signs = {own for own in (-1.0, 1.0) if anywhere(rows.comm, own * free > 0)}
+            assembler.scale = self.sign = sign or sign_of([self])
             self.nullspace = held_by_springs(vectors, duals, picks, self.sign * first)
+            del first
             diagonal.data += problem._ranks.agree(self.nullspace.springs).sum(axis=0)[diagonal.row]
-            self.flips = np.where(self.prescribed, 1, self.sign * (whole or self).sign)
+            self.flips = np.ones(self.unknowns.size)
             self.operator = matrix_term(scenarios, "operator", self.blocks, form, assembler)
             self.lower: Term | None = None
-            others = [k for k in range(len(problem._states)) if k not in blocks]
-            if not (form := _part(jacobian, blocks, others)).empty():
-                assembler = Assembler(form, (rows, dofs.interior), inputs)
-                assembler.scale, key = (whole or self).sign, (self.blocks, "lower")
-                self.lower = matrix_term(scenarios, "operator", key, form, assembler)
             if not problem._affine or problem.time is not None or problem._nullspace:
                 self.defect = scenarios.in_lanes("residual", Assembler(residual, [rows], inputs))
                 self.defect.scale = -self.sign
-            each = scenarios.through_time(np.unique([0, (n := len(problem.ensemble)) // 2, n - 1]))
+            last = (len(problem.ensemble) - 1) * (not self.operator.shared)
+            each = scenarios.through_time(np.unique([0, (last + 1) // 2, last]))
             looked_at = np.vstack([*map(self.operator.coefficients, each)])
         self._null = dict(zip(numbers, vectors, strict=True))
         self._looked_at = looked_at.copy() if self._null else looked_at[:0].copy()
         looked_at = np.nan_to_num(looked_at[: 1 if self.operator.fixed else None], False, 0, 0, 0)
-        operators = list(map(self.operator.family.matrix, looked_at))
-        self.typical = operators[0]
-        self.symmetric = all(operator.is_symmetric() for operator in operators)
+        member = self.operator.family.matrix
+        self.typical = member(looked_at[0])
+        self.symmetric = all(member(row).is_symmetric() for row in looked_at)
         self.always_symmetric = self.symmetric and self._is_always_symmetric()
+
+    def link(self, scenarios: Scenarios, jacobian: ufl.Form, sign: float) -> None:
+        """Make it one of several stages, whose whole operator has some sign."""
+        self.flips = np.where(self.prescribed, 1, self.sign * sign)
+        others = [k for k in range(len(scenarios.problem._states)) if k not in self.blocks]
+        if not (form := _part(jacobian, self.blocks, others)).empty():
+            axes = self._rows(scenarios), scenarios.states.interior
+            assembler = Assembler(form, axes, scenarios.inputs)
+            assembler.scale, key = sign, (self.blocks, "lower")
+            self.lower = matrix_term(scenarios, "operator", key, form, assembler)
 
     def _rows(self, scenarios: Scenarios) -> Any:
         """The free unknowns, for forms whose arguments count the blocks of the whole state."""
@@ -110,10 +118,6 @@ class Stage:
         numbers, ties = (dict(zip(self.blocks, of, strict=True)) for of in (own.numbers, own.ties))
         every = range(len(whole.spaces))
         return own.renumbered(whole.spaces, [*map(numbers.get, every)], [*map(ties.get, every)])
-
-    def _sign(self, operator: Matrix) -> float:
-        diagonal, comm = operator.diagonal()[~self.prescribed], operator.comm
-        return -1.0 if anywhere(comm, diagonal < 0) and not anywhere(comm, diagonal > 0) else 1.0
 
     def _is_always_symmetric(self) -> bool:
         if (family := self.operator.family).plain:
@@ -143,9 +147,14 @@ class Stage:
         return self._dofs.boundary(inputs)[:, mine[self._dofs.prescribed]]
 
 
-def stages_of(scenarios: Scenarios, jacobian: ufl.Form, null: Array, whole: Stage) -> list[Stage]:
-    """The stages in their order; the whole alone if it cannot be cut. Collective."""
-    count, unknowns = len(whole.blocks), scenarios.states.unknowns
+def sign_of(stages: Sequence[Stage]) -> float:
+    """One that makes the diagonal of some stages positive, if that is possible."""
+    return -1.0 if set().union(*(own.signs for own in stages)) == {-1.0} else 1.0
+
+
+def stages_of(scenarios: Scenarios, jacobian: ufl.Form, null: Array) -> list[Stage]:
+    """The stages in their order; a single one if the blocks cannot be cut. Collective."""
+    count, unknowns = len(scenarios.problem._states), scenarios.states.unknowns
     holds = np.zeros((count, count), bool)
     for row, form in enumerate(_part(scenarios.problem.residual, [k]) for k in range(count)):
         holds[row] = [forms.degree(form, [state]) > 0 for state in scenarios.problem._states]
@@ -159,8 +168,12 @@ def stages_of(scenarios: Scenarios, jacobian: ufl.Form, null: Array, whole: Stag
     if len(order) == 1 or not all(
         unknowns.of_blocks(own)[0].total and not _part(jacobian, own, own).empty() for own in order
     ):
-        return [whole]
-    return [Stage(scenarios, blocks, jacobian, null, whole) for blocks in order]
+        return [Stage(scenarios, range(count), jacobian, null)]
+    stages = [Stage(scenarios, blocks, jacobian, null) for blocks in order]
+    with together(scenarios.problem.comm):
+        for stage in stages:
+            stage.link(scenarios, jacobian, sign_of(stages))
+    return stages
 
 
 def _part(form: ufl.Form, *blocks: Sequence[int]) -> ufl.Form:

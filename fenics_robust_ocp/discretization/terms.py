@@ -86,7 +86,7 @@ def matrix_term(
     those, and otherwise its entries.
     """
     term, pattern = assembled(scenarios, name, key, assembler), assembler.pattern
-    typical = typical or scenarios.typical()
+    typical = typical or scenarios.typical([0] if term.shared else [0, -1])
     if term.varies or (found := _shortcut(scenarios, form, assembler, typical)) is None:
         scenarios.in_lanes(name, assembler, typical)
         return replace(term, family=Family(pattern))

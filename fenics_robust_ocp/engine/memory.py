@@ -17,7 +17,7 @@ _PER_CELL_ENTRY = 60  # bytes, at the least, for each entry of each cell's matri
 def require_room(problem: Problem, memory: int) -> None:
     """Refuse a problem whose matrices alone cannot fit, and warn if they far exceed a limit."""
     topology, ranks = problem._mesh.topology, problem._ranks
-    dofs = sum(state.function_space.element.space_dimension for state in problem._states)
+    dofs = max(state.function_space.element.space_dimension for state in problem._states)
     size = _PER_CELL_ENTRY * dofs**2 * topology.index_map(topology.dim).size_local
     size = ranks.world.allreduce(size, MPI.MAX)
     Room(free_memory(ranks.world), ranks.space.size).require(size, "This problem")
@@ -30,7 +30,7 @@ def require_room(problem: Problem, memory: int) -> None:
 def advise_on_split(system: System, solvers: Solvers) -> None:
     """Warn once if the ranks had better share the samples, or the mesh. Collective."""
     ranks, request, advice = system.ranks, solvers.request, None
-    fill = Fill.of(system.equation.whole.typical, request.dimension)
+    fill = Fill.of(system.equation.typical, request.dimension)
     whole_fits = 32 * 8 * fill.entries < request.memory and solvers.backend.name == "batched"
     if ranks.space.size > 1 and whole_fits and system.count >= 32 * ranks.world.size:
         advice = "Build the mesh on MPI.COMM_SELF, so that the ranks share out the samples."

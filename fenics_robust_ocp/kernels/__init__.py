@@ -1,8 +1,19 @@
 """C kernels that work on one sample in each SIMD lane, and the calls into them."""
 
-from .calls import Pointers, aligned_empty, as_rows, call, constant, lanes, wide_lanes, work_vectors
+from .calls import (
+    MOST_SCRATCH,
+    Pointers,
+    aligned_empty,
+    as_rows,
+    call,
+    constant,
+    lanes,
+    wide_lanes,
+    work_vectors,
+)
 
 __all__ = [
+    "MOST_SCRATCH",
     "Pointers",
     "aligned_empty",
     "as_rows",

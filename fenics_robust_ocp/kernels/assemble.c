@@ -2,19 +2,31 @@
 #include "assemble.h"
 
 /* Each input has `lengths[k]` values in rows `strides[k]` apart; a stride of 0 serves all samples.
-   `work` holds a zero, the inputs, the `size` results, and one vector for those that are dropped. */
+   A sample has `size` entries of its own, `beyond` for other ranks, and one for all that are
+   dropped. `results` has room for all of them, and gets the first kind; `others` gets the second.
+   `work` holds a zero and the inputs, and then the entries, unless they go `straight` to rows. */
 void assemble(long integrals, integrator *const *integrators, const integral *const *tables,
               long inputs, const double *const *values, const long *lengths, const long *strides,
-              long count, long size, double *results, lanes *work) {
+              long count, long size, long beyond, long straight, double *results, double *others,
+              lanes *work) {
+  const long every = size + beyond + 1;
   work[0] = (lanes){0};
-  for (long i = 0; i < count; i += LANES) {
+  for (long i = 0; i < count; i += LANES, results += LANES * size, others += LANES * beyond) {
     lanes *next = work + 1;
     for (long k = 0; k < inputs; next += lengths[k++])
       if (strides[k] || i == 0)
         to_lanes(values[k] + i * strides[k], strides[k], count - i, lengths[k], 0, next);
-    memset(next, 0, (size + 1) * sizeof(lanes));
-    for (long k = 0; k < integrals; k++) integrators[k](tables[k], work, next);
-    to_rows(next, 0, size, count - i, results + i * size);
+    const long rows = count - i < LANES ? count - i : LANES;
+    const target to = straight ? (target){results, rows, every} : (target){next, 0, 0};
+    memset(to.entries, 0, every * (straight ? rows : LANES) * sizeof(double));
+    for (long k = 0; k < integrals; k++) integrators[k](tables[k], &to, work);
+    for (long l = 0; l < to.rows; l++) {
+      memcpy(others + l * beyond, results + l * every + size, beyond * sizeof(double));
+      memmove(results + l * size, results + l * every, size * sizeof(double));
+    }
+    if (straight) continue;
+    to_rows(next, 0, size, rows, results);
+    to_rows(next + size, 0, beyond, rows, others);
   }
 }
 

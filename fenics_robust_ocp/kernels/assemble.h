@@ -18,6 +18,12 @@ typedef struct {
   sparse matrices;
 } integral;
 
+/* The entries are added in lanes, or else straight into so many rows, which lie `stride` apart. */
+typedef struct {
+  void *entries;
+  long rows, stride;
+} target;
+
 typedef void kernel(lanes *restrict A, const lanes *restrict w, const lanes *restrict c,
                     const double *restrict coordinate_dofs, const int *restrict entity_local_index,
                     const uint8_t *restrict quadrature_permutation);
@@ -42,10 +48,11 @@ static inline void turn(const integral *in, long entity, long first, long end, l
 }
 
 INLINE void integrate(kernel *tabulate, const int ENTRIES, const int DOFS, const int CONSTANTS,
-                      const int NODES, const int TURNING, const integral *given,
-                      const lanes *restrict inputs, lanes *restrict out, lanes *restrict A,
+                      const int NODES, const int TURNING, const integral *given, const target to,
+                      const lanes *restrict inputs, lanes *restrict A,
                       lanes *restrict w, lanes *restrict c, double *restrict x) {
   const integral in = *given;
+  lanes *restrict out = to.entries;
   for (int k = 0; k < CONSTANTS; k++) c[k] = inputs[in.constants[k]];
   for (long e = 0, count = in.sizes[0]; e < count; e++) {
     UNROLL for (int k = 0; k < NODES; k++)
@@ -56,15 +63,20 @@ INLINE void integrate(kernel *tabulate, const int ENTRIES, const int DOFS, const
     if (TURNING) turn(given, e, 0, in.sizes[1], w);
     tabulate(A, w, c, x, in.local + 2 * e, in.flips + 2 * e);
     if (TURNING) turn(given, e, in.sizes[1], in.sizes[1] + in.sizes[2], A);
-    UNROLL for (int k = 0; k < ENTRIES; k++) out[in.scatter[e * ENTRIES + k]] += A[k];
+    const int *scatter = in.scatter + e * ENTRIES;
+    if (!to.rows)
+      UNROLL for (int k = 0; k < ENTRIES; k++) out[scatter[k]] += A[k];
+    for (long l = 0; l < to.rows; l++)
+      for (int k = 0; k < ENTRIES; k++)
+        ((double *)out)[l * to.stride + scatter[k]] += ((const double *)A)[k * LANES + l];
   }
 }
 
 #define INTEGRAL(name, ENTRIES, DOFS, CONSTANTS, NODES, TURNING) \
-  static void name(const integral *in, const lanes *inputs, lanes *out) { \
+  static void name(const integral *in, const target *to, const lanes *inputs) { \
     lanes A[ENTRIES], w[DOFS + 1], c[CONSTANTS + 1]; \
     double x[3 * NODES]; \
-    integrate(name##_kernel, ENTRIES, DOFS, CONSTANTS, NODES, TURNING, in, inputs, out, A, w, c, x); \
+    integrate(name##_kernel, ENTRIES, DOFS, CONSTANTS, NODES, TURNING, in, *to, inputs, A, w, c, x); \
   }
 
-typedef void integrator(const integral *in, const lanes *inputs, lanes *out);
+typedef void integrator(const integral *in, const target *to, const lanes *inputs);

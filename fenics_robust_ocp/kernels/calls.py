@@ -12,6 +12,7 @@ import numpy as np
 from ..runtime.parallel import Array
 from .build import library
 
+MOST_SCRATCH = 2**27  # bytes. A larger matrix does without a copy in lanes, and takes some longer.
 _CACHE_LINE, _HUGE_PAGE = 64, 2 << 20
 _per_thread = threading.local()
 

@@ -18,6 +18,8 @@ from .. import kernels
 from ..runtime.parallel import Array, anywhere, largest
 from .exchange import Exchange
 
+_IN_CACHE = 512  # vectors of lanes
+
 
 def starts(comm: MPI.Intracomm, size: int) -> Array:
     """The first global index on each rank, and then the global size."""
@@ -109,13 +111,13 @@ class Matrix:
         if self.comm.size == 1:
             return self.local, None
         local, first = self.local, starts(self.comm, self.columns)[self.comm.rank]
-        indices = local.indices - first
+        indices = local.indices - int(first)
         foreign = (indices < 0) | (indices >= self.columns)
         needed, position = np.unique(local.indices[foreign], return_inverse=True)
         indices[foreign] = self.columns + position
         shape = (self.rows, self.columns + len(needed))
         data = local.data.copy() if local.data.flags.writeable else local.data
-        compact = sparse.csr_array((data, indices.astype(np.intc), local.indptr), shape)
+        compact = sparse.csr_array((data, indices, local.indptr), shape)
         return compact, Exchange.of_vector(self.comm, self.columns, needed)
 
     def find(self, rows: Array, columns: Array, missing: int) -> Array:
@@ -136,6 +138,12 @@ class Matrix:
         data = values if np.ndim(values) else np.broadcast_to(values, local.nnz)
         local = sparse.csr_array((data, local.indices, local.indptr), local.shape)
         return Matrix(local, self.columns, self.comm)
+
+    def has_pattern_of(self, other: "Matrix") -> bool:
+        """Whether both store the same entries, in the same order. Collective."""
+        one, two = self.local, other.local
+        same = np.array_equal(one.indptr, two.indptr) and np.array_equal(one.indices, two.indices)
+        return not anywhere(self.comm, not same)
 
     def row_of_entry(self) -> Array:
         """The local row of each entry."""
@@ -198,10 +206,15 @@ class Matrix:
         return scale
 
     def is_symmetric(self) -> bool:
-        """Whether the matrix equals its transpose, but for rounding."""
-        scale = self.balancing()
-        difference = (self + -1.0 * self.transposed()).scaled(scale, scale)
-        return largest(self.comm, difference.local.data) < 1e-13
+        """Whether the matrix equals its transpose, but for rounding. Collective.
+
+        Both multiply some random vectors (Freivalds' test), since a transpose takes much memory.
+        """
+        scale, family, entries = self.balancing(), Family(self), self.local.data[None]
+        x = scale * np.random.default_rng(self.comm.rank).uniform(1, 2, (2, self.rows))
+        one, other = (family.multiply(entries, x, transpose) for transpose in (False, True))
+        sizes = np.maximum(1, scale * family.multiply(entries, x, magnitudes=True))
+        return largest(self.comm, scale * (one - other) / sizes) < 2e-14
 
 
 class Family:
@@ -282,12 +295,16 @@ class Family:
     def multiply(
         self, coefficients: Array, x: Array, transpose: bool = False, magnitudes: bool = False
     ) -> Array:
-        """Return ``M_i x_i`` or ``M_i' x_i``. A single vector ``x`` serves every member.
+        """Return ``M_i x_i`` or ``M_i' x_i``. One vector or one member serves all of the others.
 
         With ``magnitudes``, every number in the products counts as positive.
         """
         local, exchange = self.pattern.compact
-        count, (rows, columns) = len(coefficients), local.shape
+        if len(coefficients) == 1 and x.ndim == 2:
+            count, coefficients = len(x), coefficients[0]
+        else:
+            count = len(coefficients)
+        rows, columns = local.shape
         inputs, outputs = (rows, columns) if transpose else (columns, rows)
         if exchange is not None and not transpose:
             given = np.atleast_2d(x)
@@ -299,17 +316,24 @@ class Family:
             rows,
             columns,
             self.terms,
+            self._window,
             transpose,
             magnitudes,
             count,
-            kernels.as_rows(coefficients, count, self.terms)[0],
+            *kernels.as_rows(coefficients, count, self.terms),
             *kernels.as_rows(x, count, inputs),
             y,
-            kernels.work_vectors(self.terms + rows + columns),
+            kernels.work_vectors(self._window + rows + columns),
         )
         if exchange is not None and transpose:
             return exchange.deposit(*np.split(y, [self.pattern.columns], axis=1))
         return y
+
+    @cached_property
+    def _window(self) -> int:
+        """How many coefficients a product takes into lanes at a time."""
+        longest = int(np.diff(self.pattern.local.indptr).max(initial=0))
+        return max(_IN_CACHE, longest) if self.plain else self.terms
 
     @cached_property
     def _pointers(self) -> list[kernels.Pointers | None]:
@@ -328,8 +352,6 @@ class Matrices(NamedTuple):
         source, coefficients = self
         if isinstance(source, Matrix):
             return (source.T if transpose else source)(rows)
-        if len(coefficients) < len(rows):
-            coefficients = np.broadcast_to(coefficients, (len(rows), source.terms))
         return source.multiply(coefficients, rows[0] if len(rows) == 1 else rows, transpose)
 
 

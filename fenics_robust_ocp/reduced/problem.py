@@ -129,13 +129,18 @@ class Reduced:
             worth = design and count == len(self.weights) and count >= 2 * _FEWEST_IN_A_DESIGN
             if not worth:
                 return None
-            (few := self._fewer(max(_FEWEST_IN_A_DESIGN, count // 8), 0)).accuracy = _OF_A_FEW
+            fewer = max(_FEWEST_IN_A_DESIGN, count // 8)
+            if (backend := self.samples.backend).name == "multigrid":  # any batch takes all lanes
+                fewer = max(fewer, backend.lanes * ranks.samples.size)
+            (few := self._fewer(fewer, 0)).accuracy = _OF_A_FEW
             return few
         fitting = int(0.95 * ranks.world.allreduce(plan.spare_samples, MPI.MIN))
         return self._fewer(max(FEWEST_IN_A_HESSIAN, fitting * ranks.samples.size), 0)
 
     def _fewer(self, count: int, memory: int) -> "Reduced":
-        samples = self.samples.subset(*representatives(self.weights, count))
+        samples = self.samples
+        if count < samples.count:
+            samples = samples.subset(*representatives(self.weights, count))
         few = Reduced(samples, self.fixed, self.beta, self.gamma, memory)
         few.norm_weights, few.controls = self.norm_weights, self.controls
         return few

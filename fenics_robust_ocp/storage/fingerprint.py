@@ -103,14 +103,15 @@ def fingerprint(system: System, beta: float, gamma: float) -> Fingerprint:
 
 def _in_time(system: System, states: Probes, controls: Probes) -> dict[str, Any]:
     """Maps from a step and some samples' inputs to this rank's part of a number for each."""
-    scenarios, whole, problem = system.scenarios, system.equation.whole, system.problem
+    scenarios, problem = system.scenarios, system.problem
     at = _near_one(states, controls)
-    dual = states.dual[system.states.dofs][whole.prescribed]
+    dual = states.dual[system.states.dofs][scenarios.states.prescribed]
     past = {PREVIOUS: 1 + 1e-2 * states.left}
 
     def of_equation(step: int, inputs: Inputs) -> Array:
         inputs = scenarios.moved(scenarios.at_step(inputs, step), at | past)
-        return whole.defect(inputs) @ states.left + whole.boundary(inputs) @ dual
+        defect = system.equation.defect(inputs)
+        return defect @ states.left + scenarios.states.boundary(inputs) @ dual
 
     def of_sum(own: Functional) -> Any:
         return partial(_of_sum, system, own, states, controls)
@@ -186,14 +187,20 @@ def _of_samples(
     system: System, states: Probes, controls: Probes, more: dict[str, Any]
 ) -> Fingerprint:
     """The marks of the weights, and of each term of the state equation, in batches of samples."""
-    whole, coupling = system.equation.whole, system.equation.couplings[0]
-    left = np.where(whole.prescribed, states.dual[system.states.dofs], states.left)
+    equation, coupling, dofs = (
+        system.equation,
+        system.equation.couplings[0],
+        system.scenarios.states,
+    )
+    left = np.where(dofs.prescribed, states.dual[system.states.dofs], states.left)
     # The springs of a null space lie elsewhere on other ranks, so no mark may read the operator.
     linear = system.problem._affine and not system.problem._nullspace
-    if not any(space.element.needs_dof_transformations for space in system.states.spaces):
+    if linear and not any(
+        space.element.needs_dof_transformations for space in system.states.spaces
+    ):
         # Each equation counts alike, however large its coefficient or penalty.
-        sizes = whole.typical.row_maxima()
-        left /= np.where((sizes > 0) & linear, sizes, 1)
+        sizes = equation.whole.typical.row_maxima()
+        left /= np.where(sizes > 0, sizes, 1)
     affine, products = linear and not system.problem.time, {}
     loss = None if system.problem.loss.empty() else system.losses[0].values
 
@@ -201,7 +208,7 @@ def _of_samples(
         return rows @ left, np.square(rows) @ np.square(left)
 
     if affine:
-        of_a = _product(whole.operator.family, left, states)
+        of_a = _product(equation.whole.operator.family, left, states)
         of_b = _product(coupling.family, left, controls)
         products["the state's operator"] = lambda data, inputs: of_a(data[0])
         products["the control's operator"] = lambda data, inputs: of_b(data[1])
@@ -212,13 +219,13 @@ def _of_samples(
             _at_probes, system, shift + size * states.own_right, shift + size * controls.left
         )
         if not affine:
-            products[f"the residual at probe {number}"] = partial(at, whole.defect, of_rows)
+            products[f"the residual at probe {number}"] = partial(at, equation.defect, of_rows)
         if loss is not None:
             products[f"the loss at probe {number}"] = partial(at, loss, _alone)
     for name, assemble in more.items():
         products[name] = partial(at, assemble, lambda rows: _alone(rows[:, None]))
     if not affine:
-        boundary, on = whole.boundary, left[whole.prescribed]
+        boundary, on = dofs.boundary, left[dofs.prescribed]
         products["the Dirichlet values"] = partial(
             at, boundary, lambda rows: (rows @ on, np.square(rows) @ on**2)
         )
@@ -230,7 +237,7 @@ def _of_samples(
         for row, terms in zip(sum_and_squares, (factors * values, factors**2 * squares)):
             row += np.bincount(indices % batches, terms, batches)
 
-    width = max(whole.operator.size, coupling.size, system.states.size)
+    width = max(*(own.operator.size for own in equation.stages), coupling.size, system.states.size)
     step = max(1, _VALUES_AT_A_TIME // system.ranks.space.allreduce(width, MPI.MAX))
     share = system.ranks.share(count)
     with together(system.ranks.world):

@@ -87,7 +87,7 @@ class Store:
         with self._lock:
             held, things = self._shelves.get((kind, name), (None, {}))
             if held != owner or (step not in things and kind not in self.room):
-                self._drop((kind, name))
+                self.drop(kind, name)
                 self._shelves[kind, name] = owner, (things := {})
             if step not in things:
                 things[step] = thing = make()
@@ -112,10 +112,11 @@ class Store:
     def clear(self, kept_too: bool = True) -> None:
         """Drop things. Collective over one copy of the mesh."""
         for key in [own for own in self._shelves if kept_too or own[0] not in self.keeps]:
-            self._drop(key)
+            self.drop(*key)
 
-    def _drop(self, key: tuple[str, Any]) -> None:
-        for thing in self._shelves.pop(key, (None, {}))[1].values():
+    def drop(self, kind: str, name: Any) -> None:
+        """Drop those of one name."""
+        for thing in self._shelves.pop((kind, name), (None, {}))[1].values():
             if not isinstance(thing, np.ndarray):  # factors
                 thing.release()
 

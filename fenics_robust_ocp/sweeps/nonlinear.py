@@ -27,6 +27,7 @@ def solve_step(visit: Visit, step: int, past: BySteps) -> Array:
         states, found = guesses.read(visit.indices)
         if found:
             return states
+        _make_room(visit)
     elif step:
         states = past[step - 1].copy()
     else:
@@ -45,6 +46,16 @@ def solve_step(visit: Visit, step: int, past: BySteps) -> Array:
         if "matrices" in visit.batch.store.keeps:  # so that a trial with a singular one is refused
             visit.step_factors(step, History(step, states[None], past))
     return states
+
+
+def _make_room(visit: Visit) -> None:
+    """Drop the last control's derivatives now, so that they never lie beside a factorisation."""
+    second, store = visit.system.second, visit.batch.store
+    for term in second.blocks.values() if second else ():
+        store.drop("terms", term.key)
+    for own in visit.solvers.stages:
+        if own.stage.lower and own.stage.lower.varies:
+            store.drop("matrices", own.stage.lower.key)
 
 
 def _solve_stage(

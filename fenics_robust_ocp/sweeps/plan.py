@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import kernels
 from ..discretization.system import System
 from ..discretization.terms import Term
 from ..runtime.parallel import Array
@@ -16,6 +17,7 @@ ONE_SWEEP = 2**26  # bytes, with which a sweep that keeps nothing runs at full s
 
 _SEGMENT_BYTES = 3 << 19  # of one array of a segment, so that a few stay in cache
 _WORK_ARRAYS = 8
+_IN_FLIGHT = ("matrices", "terms")  # a batch has one step's anyway, so keeping them adds less
 
 
 def segments_of(labels: Array, longest: int) -> list[range]:
@@ -62,7 +64,7 @@ class Plan:
         budget = min(_SEGMENT_BYTES, max(memory // 4, 2**23) // (threads * _WORK_ARRAYS))
         self.segments = segments_of(solvers.runs, max(1, budget // (lanes * size)))
         segment = max(map(len, self.segments)) * size
-        in_flight = _WORK_ARRAYS * segment + one["matrices"] + one["terms"] + one["assembly"]
+        in_flight = _WORK_ARRAYS * segment + one["matrices"] + max(one["terms"], one["assembly"])
         held = every["matrices"] + 2 * every["states"]
         affordable = max(memory // 2, 2**23) // (threads * (in_flight + held))
         most = min(budget // segment, affordable, lanes * -(-count // (threads * lanes)))
@@ -94,8 +96,8 @@ class Plan:
         keeps: list[set[str]] = [set() for _ in range(batches)]
         self.thinned, given = False, left
         for kind in (own for own in kinds if own in room or own in ("terms", "adjoints")):
-            each, freed = max(1, width * every[kind]), flying * one[kind] * (kind == "matrices")
-            most = batches if batches * each <= left + freed else max(0, left) // each
+            each, freed = max(1, width * every[kind]), flying * one[kind] * (kind in _IN_FLIGHT)
+            most = batches if batches * each <= max(0, left) + freed else max(0, left) // each
             if kind == "matrices":
                 most = min(most, most_kept)
                 self.thinned = may_thin and most * width < count / 2
@@ -123,7 +125,8 @@ def _bytes_per_sample(system: System, solvers: Solvers) -> list[dict[str, int]]:
     sizes = dict.fromkeys(["states", "changes", "adjoints"], np.maximum(states, 8))
     sizes["matrices"] = factors + of_terms(system.equation.matrices([s.stage for s in stages]))
     sizes["terms"] = of_terms(system.terms)
-    sizes["assembly"] = 3 * of_terms([s.stage.operator for s in stages])
+    rows = of_terms([s.stage.operator for s in stages])
+    sizes["assembly"] = rows * (1 if 2 * rows[0] > kernels.MOST_SCRATCH else 3)  # with copies
     table = np.array(list(sizes.values()), np.int64)
     system.ranks.space.Allreduce(MPI.IN_PLACE, table, MPI.MAX)
     return [dict(zip(sizes, column, strict=True)) for column in table.T.tolist()]

@@ -31,6 +31,7 @@ from .fixed import coarsening_of, memory_for_rows
 
 _KINDS = ("matrices", "states", "changes", "passing", "terms")
 _VECTORS = 22  # in space and time, that an optimiser holds
+_FOR_A_SURROGATE = 180  # bytes for each entry, if its shifted matrices take multigrid
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class Solvers:
         """The shared terms of all steps are kept if they take little of it."""
         sizes = [(term, 8 * term.size) for term in (*matrices, *system.terms)]
         for own in self.stages:
-            sizes.append((own.stage.operator, own.backend.lanes * own.backend.bytes_per_sample))
+            lanes = 1 if own.backend.name == "multigrid" else own.backend.lanes
+            sizes.append((own.stage.operator, lanes * own.backend.bytes_per_sample))
         each = [(size, size * len(np.unique(term.runs))) for term, size in sizes if term.shared]
         one, every = np.max(system.ranks.world.allgather(np.sum([(0, 0), *each], axis=0)), axis=0)
         scarce = any(own.backend.most_kept and own.stage.operator.runs[-1] for own in self.stages)
@@ -205,12 +207,16 @@ def _with_cycles(
 
 def _spare_memory(system: System, memory: int, backend: GuardedBackend) -> int:
     """Roughly what the fixed matrices, a preconditioner and the optimiser leave. Collective."""
-    whole = system.equation.whole
-    families = whole.operator.family, system.equation.couplings[0].family
-    held = 36 * sum(own.terms if own.plain else own.entries.nnz for own in families)
-    held += 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
-    held += BESIDE_MULTIGRID * whole.typical.local.nnz * (backend.name == "multigrid")
+    equation = system.equation
+    families = [*(own.operator.family for own in equation.stages), equation.couplings[0].family]
+    terms = sum(own.terms if own.plain else own.entries.nnz for own in families)
+    entries = equation.typical.local.nnz * (backend.name == "multigrid")
+    held = 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
+    if system.problem._affine or any(own.curved for own in system.losses):
+        held += 36 * terms + (BESIDE_MULTIGRID + _FOR_A_SURROGATE) * entries
+    else:  # a design, whose preconditioner is its norm
+        held += max(36 * terms, BESIDE_MULTIGRID * entries)
     held += 8 * _VECTORS * system.steps * system.states.size
-    if system.limits or not is_mean(system.problem.risk):
+    if not all(own.certain for own in system.limits) or not is_mean(system.problem.risk):
         held += memory_for_rows(memory)
     return max(0, memory - system.ranks.world.allreduce(held, MPI.MAX))
