@@ -13,6 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 import fenics_robust_ocp as rocp
 from backend_contract import build, check_contract, distributed, spanning
+from fenics_robust_ocp import kernels
 from fenics_robust_ocp.backends import analysis, coarsening, multigrid
 from fenics_robust_ocp.backends.coarsening import Coarsening
 from fenics_robust_ocp.engine import memory
@@ -60,6 +61,19 @@ def test_solves_on_three_levels_to_the_accuracy_that_is_asked(wind, monkeypatch)
         assert (errors < max(3 * accuracy, 1e-10) * np.linalg.norm(exact, axis=1)).all()
         cycles.append(factors.cycles.max())
     assert 2 * cycles[0] < cycles[1] < 30
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("count", "wind"), [(1, 0.0), (1, 1.0), (3, 0.0), (9, 1.0)])
+def test_a_single_matrix_and_large_ones_are_set_up_without_lanes(count, wind, monkeypatch):
+    monkeypatch.setattr(kernels, "MOST_SCRATCH", 0)
+    monkeypatch.setitem(coarsening._OPTIONS, "pc_gamg_coarse_eq_limit", 30)
+    matrices, rhs = grid_matrices(8, count, wind), np.random.default_rng(1).normal(size=(9, 512))
+    factors, own = in_lanes(matrices, not wind)
+    rhs, matrices = (rhs, matrices * 9) if count == 1 else (rhs[:count], matrices)
+    exact = np.array([spsolve(matrix, b) for matrix, b in zip(matrices, rhs)])
+    np.testing.assert_allclose(factors.solve(rhs[:, own]), exact[:, own], atol=1e-8)
+    assert factors.cycles.max() < 30
 
 
 def test_lanes_do_not_disturb_each_other():

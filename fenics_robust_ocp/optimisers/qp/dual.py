@@ -75,10 +75,14 @@ class ActiveSet(NamedTuple):
 
 
 class Dual:
-    """The program for one G, with each multiplier scaled so that G has a unit diagonal."""
+    """The program for one G, with each multiplier scaled so that G has a unit diagonal.
+
+    Attributes:
+        stuck: The rows that no free unknown changes.
+    """
 
     def __init__(self, gram: Array, allowed: DualSet) -> None:
-        self._allowed, self._given = allowed, gram
+        self._allowed, self._given, self.stuck = allowed, gram, np.diag(gram) == 0
         self._scale = scale = (abs(np.diag(gram)) + PROXIMAL * allowed.softness) ** -0.5
         self._gram, matrix = (
             ScaledGram(gram, scale, np.ones(len(scale), bool)),

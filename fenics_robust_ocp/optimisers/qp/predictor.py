@@ -91,7 +91,9 @@ class Predictor:
             force = np.abs(residuals).sum(axis=0)
             for control in interior_points(newton, penalty, centre.control, found.control, force):
                 guess = replace(last, face=penalty.face(control), control=control, settled=False)
-                if (found := self._pivot(centre, guess)).settled:
+                # A vertex leaves the multipliers open, and then those of the interior must stay.
+                near = replace(centre, multipliers=last.multipliers)
+                if (found := self._pivot(near, guess)).settled:
                     break
                 found = guess  # where multipliers are not unique, no pivot may confirm it
         control = np.clip(found.control, found.face.low, found.face.high)
@@ -141,12 +143,14 @@ class Predictor:
             gradient += model(pinned)
         step = pinned - inverse(gradient)
         if dual is not None:
-            found = dual.maximise(centre.values + rows(step), multipliers, active)
+            left = rows.rounded(centre.values + rows(step), dual.stuck)
+            found = dual.maximise(left, multipliers, active)
             multipliers, active = ranks.world.bcast(found)
             more = rows.transposed(multipliers - centre.multipliers)
             step, added = pinned - inverse(gradient + more), added + more
             # One step of refinement, since a soft model magnifies the rounding of that sum.
-            missed = ranks.world.bcast(dual.reaction(active)(centre.values + rows(step)))
+            left = rows.rounded(centre.values + rows(step), dual.stuck)
+            missed = ranks.world.bcast(dual.reaction(active)(left))
             if missed.any():
                 step = step - inverse(more := rows.transposed(missed))
                 # Dependent rows may shift their multipliers far. Clipping would unbalance them.

@@ -13,6 +13,7 @@ from ..seam import Point
 from ..terms import Term
 from .dual import DualSet
 
+_ROUNDING = 1e-12  # of a row's scale
 _BLOCK = 64  # rows that are preconditioned together, which fills the lanes and the cache
 
 
@@ -83,6 +84,15 @@ class Rows:
     def split(self, values: Array) -> list[Array]:
         """Each term's part of a vector."""
         return np.split(values, self._ends)[1:-1]
+
+    def rounded(self, values: Array, among: Array) -> Array:
+        """Some values of the rows, with zeros for those ``among`` them that are only rounding.
+
+        A design of zeros and ones may fill its volume exactly. The sign of what rounding leaves
+        would then send the multiplier to zero or to its cap.
+        """
+        scales = np.repeat([term.scale for term in self.terms], np.diff(self._ends))
+        return np.where(among & (abs(values) <= _ROUNDING * scales), 0, values)
 
     def __call__(self, directions: Array) -> Array:
         """``J d`` for a vector or for each row."""
