@@ -35,6 +35,7 @@ class Functional:
         second: Likewise, its second derivatives beside O.
         constant_hessian: Whether its Hessian in the state is O, which is otherwise zero.
         curved: Whether it has second derivatives in the state, or in a past one.
+        like_energy: Whether those in a block hold the control or another block, as a material.
         factors: If it is a term of a function of integrals, that one's derivative in each sample.
         given: If it is linear with a known gradient: that, for some samples and some steps.
     """
@@ -44,7 +45,7 @@ class Functional:
     ) -> None:
         self.name, self.quadratic, self._scenarios = name, quadratic, scenarios
         self.weights, self.steps = weights, range(first, first + len(weights))
-        self.constant_hessian, self.curved = True, quadratic.curved
+        self.constant_hessian, self.curved, self.like_energy = True, quadratic.curved, False
         self.values: Assembler | None = None
         self.gradients: dict[Variable, Term] = {}
         self.second: second_derivatives.Blocks = {}
@@ -102,6 +103,11 @@ class Functional:
             past = (own for key, own in problem._variables.items() if key.kind == "y" and key.lag)
             found.curved |= not (constant and all(forms.hessian(form, own).empty() for own in past))
             found.constant_hessian = constant
+            every = [*problem._states, *problem._controls]
+            found.like_energy = not constant and any(
+                scenarios.varies(forms.hessian(form, [own]), [f for f in every if f is not own])
+                for own in problem._states
+            )
         return found
 
     _form: ufl.Form

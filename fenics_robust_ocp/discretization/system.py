@@ -151,6 +151,18 @@ class System:
         """Whether there are finite bounds or sparsity."""
         return self._bounded or bool(self.problem.sparsity)
 
+    def is_design(self, beta: float) -> bool:
+        """Whether it lays out a bounded material: in an energy, or through a filter at no cost.
+
+        The Hessian then comes from the equation, and is far from any misfit's ``S' O S``.
+        """
+        if self.problem.time or self.problem._affine or not self.constrained:
+            return False
+        first, *later = (own.operator for own in self.equation.stages)
+        filtered = not first.varies and any(own.varies for own in later)
+        quantities = map(self.functionals, range(1 + len(self.limits)))
+        return (filtered and not beta) or any(f.like_energy for own in quantities for f in own)
+
     def varied(self, problem: Problem, new_bounds: bool) -> "System":
         """The system of a problem with the same equation and cost. A new loss is read now."""
         other = self.having(problem=problem)

@@ -47,6 +47,7 @@ class Preconditioners:
         if self.substitute is not None:
             return self.substitute(point.control)
         loss, *others = lagrangian.summands
+        others = [] if problem.system.is_design(problem.beta) else others
         curved: Any = (own for own in others if any(f.curved for f in own.functionals))
         factors = {own.number: float(abs(own.slopes).sum()) for own in curved}
         now, weight = (loss.slopes, point.control, factors), problem.beta + hessian.shift

@@ -199,7 +199,7 @@ class Reduced:
         """
         system, problem = self.system, self.system.problem
         if any(own.curved for own in system.losses):
-            return True
+            return not system.is_design(self.beta)
         pairs = [pair for own in system.losses if not own.steps.start for pair in own.second]
         pairs += system.second.blocks if system.second else ()
         coupling = forms.derivative(problem.residual, problem._controls)

@@ -212,7 +212,8 @@ def _spare_memory(system: System, memory: int, backend: GuardedBackend) -> int:
     terms = sum(own.terms if own.plain else own.entries.nnz for own in families)
     entries = equation.typical.local.nnz * (backend.name == "multigrid")
     held = 60 * (system.loss.hessian.local.nnz + system.cost.hessian.local.nnz)
-    if system.problem._affine or any(own.curved for own in system.losses):
+    misfit = any(own.curved for own in system.losses) and not system.is_design(system.problem.beta)
+    if system.problem._affine or misfit:
         held += 36 * terms + (BESIDE_MULTIGRID + _FOR_A_SURROGATE) * entries
     else:  # a design, whose preconditioner is its norm
         held += max(36 * terms, BESIDE_MULTIGRID * entries)
