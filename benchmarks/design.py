@@ -170,18 +170,18 @@ def _solver(matrix, gamg, space):
     return ksp.solve
 
 
-def _race(beam, goal=None, **options):
-    """Our whole solve, and the seconds and steps after which it was within 2% of a compliance."""
+def _race(beam, **options):
+    """Our whole solve, and a way to the steps and seconds until it is within 2% of a compliance."""
     seen, began = [], time.perf_counter()
 
     def note(now):
         seen.append((now.objective, now.violation, now.iteration, time.perf_counter() - began))
 
-    seconds, solution = timed(rocp.solve, beam.problem(), rtol=1e-2, callback=note, **options)
-    near = [
-        own[2:] for own in seen if own[0] <= 1.02 * (goal or solution.objective) and own[1] < 1e-3
-    ]
-    return seconds, solution, *(near[0] if near else (np.nan, np.nan))
+    def until(goal):
+        near = (own[2:] for own in seen if own[0] <= 1.02 * goal and own[1] < 1e-3)
+        return next(near, (np.nan, np.nan))
+
+    return *timed(rocp.solve, beam.problem(), rtol=1e-2, callback=note, **options), until
 
 
 def beams(full):
@@ -196,7 +196,8 @@ def beams(full):
             steps = 10 if random == "fields" and np.prod(cells) > 10**4 else 100
             rocp.evaluate(beam.problem(), beam.density)  # to compile
             theirs, goal = timed(optimality_criteria, beam, steps)
-            seconds, solution, near, when = _race(beam, goal if steps == 100 else None, threads=1)
+            seconds, solution, until = _race(beam, threads=1)
+            near, when = until(goal if steps == 100 else solution.objective)
             yield {
                 "beam": ("cantilever" if cantilever else "MBB") + " {} x {}".format(*cells),
                 "random": random,
@@ -210,8 +211,9 @@ def beams(full):
 
 
 def cantilever(full):
-    """A 3-D design with 8 loads and a contrast of 1e6, on 2 ranks, beside 30 steps with GAMG."""
-    yield launch([__file__, *((76, 38, 38) if full else (24, 12, 12))], ranks=2)
+    """3-D designs with 8 samples and a contrast of 1e6, on 2 ranks, beside some steps with GAMG."""
+    for random, steps in (("loads", 20), ("fields", 5)):
+        yield launch([__file__, random, steps, 38 if full else 12], ranks=2)
 
 
 def shapes(full):
@@ -224,11 +226,17 @@ def shapes(full):
         yield row | {"short of the theorem": 1 - solution.objective / exact, "seconds": seconds}
 
 
+def _solid(random, steps, across):
+    comm = MPI.COMM_WORLD
+    beam = Beam([2 * across, across, across], random, 8, True, comm=comm)
+    seconds, solution, until = _race(beam, backend="multigrid", max_memory="4G")
+    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
+    row = {"random": random, "steps": solution.iterations, "seconds": seconds, "GB": peak}
+    theirs, goal = timed(optimality_criteria, beam, steps, True)
+    row |= {"their steps": steps, "their seconds": theirs, "seconds to within 2%": until(goal)[1]}
+    if comm.rank == 0:
+        print(json.dumps(row | {"compliance over theirs": solution.objective / goal}))
+
+
 if __name__ == "__main__":
-    solid = Beam(list(map(int, sys.argv[1:])), "loads", 8, True, comm=MPI.COMM_WORLD)
-    taken, found, *_ = _race(solid, backend="multigrid", max_memory="3G")
-    peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
-    plain, reached = timed(optimality_criteria, solid, 30, True)
-    if MPI.COMM_WORLD.rank == 0:
-        row = {"steps": found.iterations, "seconds": taken, "GB": peak, "their seconds": plain}
-        print(json.dumps(row | {"compliance over theirs": found.objective / reached}))
+    _solid(sys.argv[1], *map(int, sys.argv[2:]))

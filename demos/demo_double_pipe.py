@@ -40,7 +40,7 @@ def ports(x, xi):
     return lower + upper + xi[0] * (1 - x[0]) * (upper - lower), 0 * x[1]
 
 
-def build_problems(cells=18):
+def build_problems(cells=36):
     """Each design's problem, the inflow and the penalty. Use a multiple of 6 cells."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells, mesh.CellType.quadrilateral)
     elements = ("Lagrange", 2, (2,)), ("Lagrange", 1), ("DG", 0)
@@ -90,7 +90,7 @@ def draw(solutions, evaluations, path):
 
 def main(argv=None):
     """Return each design's solution, and how it does on fresh samples."""
-    flags = common.parse("double_pipe", __doc__, argv, cells=18, fresh=200)
+    flags = common.parse("double_pipe", __doc__, argv, cells=36, fresh=200)
     problems, inflow, penalty = build_problems(flags.cells)
     solutions = dict.fromkeys(problems)
     for penalty.value in (0.01, 0.1):

@@ -54,7 +54,7 @@ def section(comm, cells=10, stretch=1.5, beta=1e-5, dimension=2):
     )
 
 
-def beam(comm, width=60, height=20, volume=0.5, beta=1e-6, loads=8, clamped=False):
+def beam(comm, width=60, height=20, volume=0.5, beta=1e-6, loads=8, clamped=False, loss="work"):
     """Half of the MBB beam, or a cantilever: SIMP with the power 3, and a Helmholtz filter."""
     corners, counts = [[0, 0], [width, height]], [width, height]
     domain = mesh.create_rectangle(comm, corners, counts, mesh.CellType.quadrilateral)
@@ -75,13 +75,19 @@ def beam(comm, width=60, height=20, volume=0.5, beta=1e-6, loads=8, clamped=Fals
     work = (1e-9 + smooth**3) * inner(plane_stress, grad(v)) * dx(degree=2) - dot(load, v) * tip
     blur = (0.48 * inner(grad(smooth), grad(w)) + (smooth - density) * w) * dx
     slants = 0.2 * np.random.default_rng(0).standard_normal(loads)
+    compliance = dot(load, y) * tip
+    losses = {
+        "work": compliance,
+        "energy": (1e-9 + smooth**3) * inner(plane_stress, grad(y)) * dx(degree=2),
+        "perimeter": compliance + 1e-3 * grad(smooth) ** 2 * dx,
+    }
     return rocp.Problem(
         work + blur,
         state=[y, smooth],
         control=density,
         bcs=bcs,
         ensemble=rocp.Ensemble({load: np.c_[slants, -np.ones(loads)]}),
-        loss=dot(load, y) * tip,
+        loss=losses[loss],
         beta=beta,
         bounds=(0, 1),
         constraints=[rocp.Constraint(density * dx, upper=volume * width * height)],

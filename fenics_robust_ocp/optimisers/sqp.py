@@ -128,10 +128,12 @@ class SQP:
         residual = controls.steepest(point.control, gradient)
         residual += reach / merit.length * min(1.0, merit.violation)
         self._region.begin(residual, reach, max(merit.length, self._farthest))
-        # A Hessian of a few samples is given up once two steps in a row have gained little.
+        # A Hessian of a few samples is given up once two steps in a row have gained little by its
+        # fault. A design also moves slowly along valleys that its model knows well.
         if self._slow < 2 and len(errors) > 1:
             slow = errors[-1] > errors[-2] / 2 and (errors[-1] < 0.1 or len(errors) > 10)
-            self._slow = (self._slow + 1) * (slow and not self._region.held)
+            excused = self._region.held or self._region.foreseen
+            self._slow = (self._slow + 1) * (slow and not excused)
         return point.hessian(terms, exact=self._slow > 1), gradient, rows
 
     def _solve(

@@ -21,9 +21,10 @@ class TrustRegion:
         least: The least shift, which is zero unless beta is negligible.
         convex: Whether no model has curved downwards so far.
         held: Whether the region has shortened the latest step, by a third or more.
+        foreseen: Whether the model is not convex, and has foretold the latest step's gain.
     """
 
-    held = False
+    held = foreseen = False
 
     def __init__(self, beta: float) -> None:
         self._beta, self.radius, self.least, self.convex = beta, np.inf, 0.0, True
@@ -56,6 +57,7 @@ class TrustRegion:
 
     def reject(self, size: float, share: float) -> None:
         """Shrink to a share of a step of some size, of which no longer part was good."""
+        self.foreseen = False
         self.radius = min(share * min(size or np.inf, self.radius), self._length)
 
     def accept(self, size: float, curvature: float, share: float, gain: float) -> None:
@@ -71,6 +73,7 @@ class TrustRegion:
         """
         self._curvature = curvature / size**2 if size and not self._beta else self._curvature
         self.held = 2 * self.shift * size**2 > curvature
+        self.foreseen = not self.convex and share == 1 and abs(gain - 1) < 0.25
         if self.convex:
             self.radius = 3 * max(self.radius, size)
         elif share < 1:

@@ -194,8 +194,8 @@ class Reduced:
     def has_misfit(self) -> bool:
         """Whether the loss's Hessian in the control is like ``S' O S``, for the states' response S.
 
-        That of a linear loss may be too, if the control is a source. But a design whose density is
-        filtered has bounds and a nonlinear equation, and there no surrogate repays its factors.
+        That of a linear loss may be too, if the control is a source. For a design, no surrogate
+        repays its factors.
         """
         system, problem = self.system, self.system.problem
         if any(own.curved for own in system.losses):

@@ -8,6 +8,7 @@ from scipy import ndimage
 import fenics_robust_ocp as rocp
 from fenics_robust_ocp.backends import analysis
 from fenics_robust_ocp.kernels import build
+from fenics_robust_ocp.optimisers.qp.predictor import Predictor
 
 
 def as_image(function):
@@ -65,6 +66,22 @@ def test_double_pipe(run):
     nominal, robust = checks.values()
     assert robust.mean < nominal.mean
     assert robust.losses.max() < 0.85 * nominal.losses.max()
+
+
+def test_pipes_of_zeros_and_ones_may_fill_their_volume_exactly(load, monkeypatch):
+    """Any multiplier in an interval then does, and rounding must not keep a step from settling."""
+    problems, _, penalty = load("demo_double_pipe").build_problems(24)
+    predictions, predict = [], Predictor.__call__
+
+    def watched(self, centre):
+        predictions.append(predict(self, centre))
+        return predictions[-1]
+
+    monkeypatch.setattr(Predictor, "__call__", watched)
+    penalty.value = 0.1
+    solution = rocp.solve(problems["equal inflows"], rtol=1e-4)
+    np.testing.assert_allclose(fluid := solution.control.x.array, fluid.round(), atol=1e-9)
+    assert sum(not own.settled for own in predictions) < solution.iterations
 
 
 def signed_areas(corners):

@@ -141,6 +141,19 @@ def test_each_facet_and_vertex_counts_once(rng):
     cases.assert_equal_entries(assembler(inputs), expected, domain.comm)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("count", [2, 19])
+def test_a_large_matrix_goes_straight_into_its_rows(count, rng, monkeypatch):
+    monkeypatch.setattr(kernels, "MOST_SCRATCH", 0)
+    domain = cases.shuffled_mesh("triangle", rng, comm=MPI.COMM_WORLD)
+    space = fem.functionspace(domain, ("P", 1))
+    form = fem.Function(space) * ufl.TrialFunction(space).dx(0) * ufl.TestFunction(space) * ufl.dx
+    assembler, inputs = cases.prepared(form, rows := cases.samples_for(form, rng, count))
+    assert assembler.in_lanes
+    found = cases.dense(assembler, assembler(inputs))
+    cases.assert_equal_entries(found, cases.by_dolfinx(form, rows), domain.comm)
+
+
 def test_submeshes_of_cells_and_of_facets(rng):
     domain = cases.shuffled_mesh("triangle", rng, n=3)
     dx, ds = cases.tagged(domain, "dx"), ufl.ds(domain)

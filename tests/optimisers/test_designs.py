@@ -53,6 +53,18 @@ def test_a_beam_is_as_stiff_as_optimality_criteria_make_it():
     assert solution.objective < 1.02 * by_optimality_criteria(solver, problem.control.x.array, 100)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("loss", "beta"), [("energy", 0), ("energy", 1e-6), ("perimeter", 0)])
+def test_a_loss_that_curves_in_the_state_costs_a_design_no_more(loss, beta):
+    ranks = rocp.split_ranks(1)
+    plain, curved = (
+        rocp.solve(design_cases.beam(ranks, 24, 8, beta=beta, loads=2, loss=own), rtol=1e-2)
+        for own in ("work", loss)
+    )
+    assert curved.objective == pytest.approx(plain.objective, rel=0.05)
+    assert curved.pde_solves < 3 * plain.pde_solves
+
+
 @pytest.mark.parametrize("rounding", [1e-2, 1e-5])
 def test_a_rounded_total_variation(rounding):
     solver = rocp.Solver(design_cases.rounded_variation(SELF, 8, rounding, samples=4))
