@@ -14,7 +14,7 @@ for a random xi between -1 and 1, so what enters always equals what leaves.
 
 For xi = 0 the best design is two separate pipes, and any imbalance must then seep through the
 solid. The robust design joins them. A first solve, in which porous mixtures are cheap, finds the
-layout, and a second one sharpens it.
+layout, and two more sharpen it.
 
 The problem for xi = 0 is the double pipe of Borrvall and Petersson, "Topology optimization of
 fluids in Stokes flow" (2003).
@@ -51,7 +51,7 @@ def build_problems(cells=36):
     a.x.array[:], level.x.array[:] = VOLUME, 1
     given.interpolate(lambda x: ports(x, [0]))
     rim = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2] - 0.5).max(axis=0) > 0.5 - 1e-9)
-    penalty = fem.Constant(domain, 0.01)  # The larger it is, the less a porous mixture pays.
+    penalty = fem.Constant(domain, 0.001)  # The larger it is, the less a porous mixture pays.
     alpha = SOLID * penalty * (1 - a) / (a + penalty)
 
     def friction(v):
@@ -93,7 +93,7 @@ def main(argv=None):
     flags = common.parse("double_pipe", __doc__, argv, cells=36, fresh=200)
     problems, inflow, penalty = build_problems(flags.cells)
     solutions = dict.fromkeys(problems)
-    for penalty.value in (0.01, 0.1):
+    for penalty.value in (0.001, 0.01, 0.1):
         for design, problem in problems.items():
             solutions[design] = found = rocp.solve(problem, rtol=1e-2, initial=solutions[design])
             common.say(f"Penalty {penalty.value:g}, for the {design}: {found.iterations} steps")

@@ -80,13 +80,14 @@ def build_problems(cells=30):
     return problems, etching, steep
 
 
-def draw(etched, path):
-    """Each design, as it comes out at each threshold."""
+def draw(etched, shown, path):
+    """Each design, as it comes out at each of the thresholds that are shown."""
     with common.picture(path, (11, 4.3), 2, 3, sharex=True, sharey=True) as rows:
         for panels, (design, found) in zip(rows, etched.items()):
             panels[0].set_ylabel(f"For the {design}")
             for index, axes in enumerate(panels):
-                title = f"Threshold {THRESHOLDS[index]}: output {found.losses[index]:.2f}"
+                (threshold,) = shown.sample(index).values()
+                title = f"Threshold {threshold.item():.2f}: output {found.losses[index]:.2f}"
                 common.draw_field(axes, found.state(index)[1], title, cmap="Greys", clim=(0, 1))
 
 
@@ -103,8 +104,9 @@ def main(argv=None):
     evaluations = {d: rocp.evaluate(problems[d], solutions[d], fresh) for d in problems}
 
     common.report(solutions, evaluations)
-    etched = {d: rocp.evaluate(problems["worst etching"], solutions[d]) for d in problems}
-    draw(etched, flags.out / "mechanism.png")
+    shown = etching.gauss(3)
+    etched = {d: rocp.evaluate(problems[d], solutions[d], shown) for d in problems}
+    draw(etched, shown, flags.out / "mechanism.png")
     return solutions, evaluations
 
 

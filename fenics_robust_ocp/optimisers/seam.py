@@ -121,6 +121,7 @@ class ReducedProblem(Protocol):
     quantities: list[Quantity]
     quadratic: bool  # every quantity and the remainder
     convex: bool  # quadratic, and known to be convex
+    move_limit: float  # the norm that no step should exceed, which is infinite but for a design
 
     def at(self, control: Array, near: Point | None = None) -> Point:
         """The problem at a control. A point nearby may make it cheaper or more accurate."""

@@ -51,7 +51,7 @@ class SQP:
             term.settle(point, 1.0)
         self._point, self._history = point, [task.error]
         self._merit = Merit(self._controls, self._terms, point)
-        self._region = TrustRegion(problem.beta)
+        self._region = TrustRegion(problem.beta, problem.move_limit)
         self._optimality = Optimality(problem, self._merit, self._region, task.rtol)
         self._verdicts = Verdicts(self._merit, task.rtol, point)
         self._rows: Rows | None = None

@@ -16,6 +16,10 @@ _FIRST = 0.25  # of the control's size, as the move limits of structural design 
 class TrustRegion:
     """It has no edge until one is needed, so that a strictly convex problem takes Newton's steps.
 
+    Args:
+        beta: The weight of the cost.
+        limit: The largest radius.
+
     Attributes:
         radius: The radius.
         least: The least shift, which is zero unless beta is negligible.
@@ -26,7 +30,8 @@ class TrustRegion:
 
     held = foreseen = False
 
-    def __init__(self, beta: float) -> None:
+    def __init__(self, beta: float, limit: float) -> None:
+        self._limit = limit
         self._beta, self.radius, self.least, self.convex = beta, np.inf, 0.0, True
         self._residual = self._length = self._curvature = 0.0
 
@@ -37,6 +42,7 @@ class TrustRegion:
         self.least = max(0.0, least - self._beta)
         if self.least and self.radius == np.inf:
             self.radius = length
+        self.radius = min(self.radius, self._limit)
 
     @property
     def shift(self) -> float:

@@ -30,6 +30,7 @@ from .units import norm_weights
 _FEWEST_IN_A_START, _FEWEST_IN_TIME, _FEWEST_IN_A_DESIGN = 32, 16, 4
 _OF_A_FEW = 1e-3  # the accuracy of the solves in a Hessian that so few samples make rough anyway
 _GUESS = 1e-4  # the accuracy of a predicted change
+_MOVE_LIMIT = 0.1  # of the distance between the bounds
 _LEAP = 0.1  # a trial that moves the control by more may be refused
 
 
@@ -125,8 +126,9 @@ class Reduced:
         """
         plan, ranks, count = self.samples.plan, self.samples.ranks, self.samples.count
         if anywhere(ranks.world, not plan.thinned):
-            design = has_guesses(self.system) and not self.has_misfit
-            worth = design and count == len(self.weights) and count >= 2 * _FEWEST_IN_A_DESIGN
+            worth = (
+                self._is_design and count == len(self.weights) and count >= 2 * _FEWEST_IN_A_DESIGN
+            )
             if not worth:
                 return None
             fewer = max(_FEWEST_IN_A_DESIGN, count // 8)
@@ -189,6 +191,22 @@ class Reduced:
             elif any(part.second or not part.quadratic.convex for part in functionals):
                 return False
         return True
+
+    @property
+    def _is_design(self) -> bool:
+        return has_guesses(self.system) and not self.has_misfit
+
+    @cached_property
+    def move_limit(self) -> float:
+        """See `ReducedProblem`. It is the usual one of structural optimisation, in the mean square.
+
+        Longer steps lower the objective too, but freeze a layout at its bounds before its members
+        have found their places. They end in a worse local minimum, and no sooner.
+        """
+        widths = self.system.upper - self.system.lower
+        if not self._is_design or anywhere(self.system.ranks.world, ~np.isfinite(widths)):
+            return np.inf
+        return _MOVE_LIMIT * self.controls.norm(widths) or np.inf
 
     @cached_property
     def has_misfit(self) -> bool:
