@@ -10,6 +10,8 @@ Everything here is collective, and every rank gets the same entries.
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ..linalg.lanczos import Operator
 from ..runtime.parallel import Array
 from ..statement.risk import Curvature, Risk
@@ -31,6 +33,10 @@ class Quantity(NamedTuple):
     width: int = 1
     affine: bool = False  # in the control
     fixed: float = 0.0  # the largest entry that no control changes
+
+    def excess(self, values: Array) -> Array:
+        """How far some values lie beyond the bounds; negative within them."""
+        return np.maximum(values - self.upper, self.lower - values)
 
 
 class Multipliers(NamedTuple):

@@ -61,7 +61,7 @@ def reports_of(
             size = max(size, 0.01 * point.terms_of(own.number))
         scale = found.scales[own.number - 1] if found and found.scales else scale_of(own, size)
         slack = (rtol if found or limit.certain else min(rtol, _FRESH)) * scale
-        kept = np.maximum(values - own.upper, own.lower - values) <= slack
+        kept = own.excess(values) <= slack
         share = 1.0 if kept.all() else float(np.clip(weights @ kept, 0, 1))
         # Korn and Graubard's effective count, which is the true one for equal weights.
         variance = weights**2 @ (kept - share) ** 2

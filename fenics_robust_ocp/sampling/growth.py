@@ -18,7 +18,7 @@ from ..engine.engine import Engine
 from ..errors import ConvergenceError, ProblemError
 from ..optimisers.task import Minimum, Task
 from ..runtime import checks, resources
-from ..runtime.progress import report
+from ..runtime.progress import report, warn
 from ..sweeps.batches import Tally
 from ..uncertainty.ensemble import Ensemble
 from ..uncertainty.importance import Mixture, Shifted
@@ -179,6 +179,11 @@ def failures(engine: Engine, point: Any, goal: float) -> Any:
         point = engine.reduced(point.problem.beta, point.problem.gamma).at(point.control)
         errors = [rare.error_of_probability(point, own.quantity) for own in broken]
         if (error := max(errors, default=0.0)) <= goal or count >= MOST_SAMPLES:
+            if error > goal:
+                message = (
+                    "With %d samples, a probability is known to %.2g, and not to sampling_rtol."
+                )
+                warn(message, count, error, comm=engine.problem.comm)
             return engine, point
         count = min(
             MOST_SAMPLES, 2 ** math.ceil(math.log2(count * min(1.2 * (error / goal) ** 2, _LEAP)))

@@ -50,7 +50,7 @@ def samples_in_tail(point: Any, quantity: Quantity) -> float:
 def error_of_probability(point: Any, own: Quantity) -> float:
     """The relative standard error of that of breaking a constraint; zero if no sample does."""
     values, weights = point.values(own.number)[0], point.problem.weights
-    broken = np.maximum(values - own.upper, own.lower - values) > 0
+    broken = own.excess(values) > 0
     error = np.linalg.norm(weights * (broken - weights @ broken)) / (weights @ broken or 1)
     return point.problem.system.ranks.world.bcast(float(error))
 
@@ -111,7 +111,7 @@ def _found(
         finally:
             other.samples.release()
         if tail.probability is None:
-            values, goal = np.maximum(values - own.upper, own.lower - values), 0.0
+            values, goal = own.excess(values), 0.0
         else:
             goal = _quantile(values, 1 - tail.probability, weights)
         elite = np.flatnonzero(values >= min(goal, reached := np.quantile(values, 1 - _ELITE)))

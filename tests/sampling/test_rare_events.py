@@ -34,6 +34,14 @@ def probability(rod, given, limit):
     return 1 - report.share, (report.interval[1] - report.interval[0]) / 2
 
 
+def test_a_probability_that_misses_its_tolerance_gets_a_warning(monkeypatch, caplog):
+    monkeypatch.setattr("fenics_robust_ocp.sampling.growth.MOST_SAMPLES", 1024)
+    rod = Rod(MPI.COMM_SELF)
+    limit = rocp.Constraint(rod.functional, upper=4.5 * np.linalg.norm(rod.slopes()))
+    probability(rod, rod.random(), limit)
+    assert "With 1024 samples, a probability is known to" in caplog.text
+
+
 @pytest.mark.mpi
 def test_a_small_probability_counts_both_ways_to_fail():
     rod = Rod()
