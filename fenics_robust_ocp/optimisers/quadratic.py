@@ -60,10 +60,8 @@ def minimise_quadratic(problem: ReducedProblem, control: Array, task: Task) -> M
             error = controls.relative_error(change, control, floor)
             if controls.constrained and previous < np.inf:  # a whole restart is the better estimate
                 error = min(error, moved)
-            if (
-                error > task.rtol
-                and abs(controls.dot(control, hessian(control))) <= LOST * point.magnitude
-            ):
+            lost = LOST * max(point.magnitude, abs(first))
+            if error > task.rtol and abs(controls.dot(control, hessian(control))) <= lost:
                 # The optimal control is zero, and has no relative error.
                 return Minimum(penalty.project(0 * control), [*history[:-1], 0.0])
             history[-1:] = [error]

@@ -82,6 +82,17 @@ def cavity(comm, pinned, cells=6, convection=1.0):
 
 
 @pytest.mark.mpi
+def test_no_force_gives_an_enclosed_flow_a_drift():
+    """So the best control is zero, and the gradient there is nothing but rounding."""
+    stokes = cavity(WORLD, False, 3, convection=0.0)
+    stokes.bcs[0].g.x.array[:] = 0
+    stokes.loss = (stokes.state[0][0] - 1) ** 2 * ufl.dx
+    solution = rocp.solve(stokes)
+    assert solution.objective == pytest.approx(1)
+    assert abs(solution.control.x.array).max() < 1e-9
+
+
+@pytest.mark.mpi
 def test_the_cavity_has_the_control_that_it_has_with_one_pressure_fixed():
     pinned, free = (rocp.solve(cavity(*own), rtol=1e-9) for own in ((MPI.COMM_SELF, 1), (WORLD, 0)))
     assert Field.of(pinned.control, pinned.control.x.array).error(free.control) < 1e-7
