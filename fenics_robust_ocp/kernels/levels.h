@@ -31,7 +31,7 @@ typedef struct {
 /* out[k][lane] = scales[lane] rows[lane][source[k]], or zero for a negative source. Lanes past
    `count` repeat the last row. */
 void NAMED(spread)(const double *rows, long stride, long count, const double *scales, long n,
-            const int *source, double *out) {
+                   const int *source, double *out) {
   const double *row[MATRICES];
   for (int l = 0; l < MATRICES; l++) row[l] = rows + stride * (l < count ? l : count - 1);
   for (long k = 0; k < n; k++, out += MATRICES) {
@@ -43,7 +43,7 @@ void NAMED(spread)(const double *rows, long stride, long count, const double *sc
 /* C = R A P, in a pattern that is known. `sums` has room for a row of R A, and `index` for three
    numbers for each of A's columns and then one for each of C's. */
 void NAMED(galerkin)(const sparse *R, const sparse *P, const sparse *A, const sparse *C, long rows,
-              long columns, const exact *fine, exact *coarse, exact *sums, int *index) {
+                     long columns, const exact *fine, exact *coarse, exact *sums, int *index) {
   int *seen = index, *slot = seen + columns, *listed = slot + columns, *place = listed + columns;
   memset(seen, -1, columns * sizeof(int));
   for (int row = 0; row < rows; row++) {
@@ -129,8 +129,8 @@ INLINE singles row_sum(const stored *value, const int *column, const singles *x,
 }
 
 /* One forward Gauss-Seidel sweep from zero, and its residual but for O: r = -U x. */
-void NAMED(smooth_down)(const level *t, const values *v, const singles *restrict b, singles *restrict x,
-                 singles *restrict r) {
+void NAMED(smooth_down)(const level *t, const values *v, const singles *restrict b,
+                        singles *restrict x, singles *restrict r) {
   FLUSH_TINY_NUMBERS;
   const int *start = t->start, *column = t->column;
   const stored *L = v->rounded.lower, *U = v->rounded.upper, *inverse = v->inverse;
@@ -183,7 +183,8 @@ INLINE void inner_product(const int SYMMETRIC, const level t, const values v, co
 }
 
 /* y = A x in double precision, on the finest level. */
-void NAMED(multiply_exactly)(const level *level_in, const values *values_in, const singles *x, doubles *y) {
+void NAMED(multiply_exactly)(const level *level_in, const values *values_in, const singles *x,
+                             doubles *y) {
   const level t = *level_in;
   const values v = *values_in;
   if (v.rounded.lower == v.rounded.upper) inner_product(1, t, v, x, y);

@@ -14,3 +14,16 @@ INLINE double greater(double a, double b) { return a > b ? a : b; }
 #define MAGNITUDE __builtin_fabs
 #define RECIPROCAL(x) (x != 0 ? 1 / x : 0)
 #include "levels.h"
+
+/* y = M x or y += M x, for one matrix whose values are floats and whose rows are in some order. */
+void transfer(const sparse *matrix, const int *order, long rows, long add,
+              const singles *restrict x, singles *restrict y) {
+  FLUSH_TINY_NUMBERS;
+  const int *start = matrix->start, *column = matrix->column;
+  const stored *value = (const stored *)matrix->value;
+  for (long p = 0; p < rows; p++) {
+    const singles sum = row_sum(value, column, x, start[p], start[p + 1] - start[p], 1);
+    if (add) y[order[p]] += sum;
+    else y[order[p]] = sum;
+  }
+}
